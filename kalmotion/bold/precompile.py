@@ -33,7 +33,7 @@ def compile_later_kernels() -> None:
     image = stack.volume(0)
     batch = Columns(*(np.zeros_like(array) for array in Columns.empty((1, *stack.shape))))
     krige(batch.part(0))
-    detail_sums.subtract(*batch.part(0), np.stack([image] * 4), np.empty_like(image))
+    detail_sums.subtract(*batch.part(0), np.stack([image] * 4))
     fit = DetailFit(stack.shape)
     fit.solve(image)
     fit.add(batch, np.ones((1, 4)))

@@ -27,6 +27,8 @@ R = TypeVar("R")
 # Everything in fastmath but the promise of no NaN or infinity: NaN marks missing data.
 _FAST = {"reassoc", "contract", "arcp", "nsz", "afn"}
 _threads: ContextVar[int | None] = ContextVar("threads", default=None)
+_helpers: ContextVar[tuple[int, ThreadPoolExecutor] | None] = ContextVar("helpers", default=None)
+_MOST_HELPERS = 1024  # each is started only when there is work for it
 _uncached: list[Callable[..., Any]] = []
 
 
@@ -119,10 +121,28 @@ def thread_limit(count: int | None) -> Iterator[None]:
     """
     token = _threads.set(count or thread_count())
     try:
-        with _libraries(len(sys.modules)).limit(limits=1, user_api="blas"):
+        with _libraries(len(sys.modules)).limit(limits=1, user_api="blas"), _pool():
             yield
     finally:
         _threads.reset(token)
+
+
+@contextmanager
+def _pool() -> Iterator[ThreadPoolExecutor]:
+    """The threads of the enclosing block, or new ones that last until this block ends.
+
+    Starting threads anew would take as long as many a task. Those of a parent process are not
+    there after a fork.
+    """
+    if (enclosing := _helpers.get()) and enclosing[0] == os.getpid():
+        yield enclosing[1]
+        return
+    with ThreadPoolExecutor(_MOST_HELPERS) as pool:
+        token = _helpers.set((os.getpid(), pool))
+        try:
+            yield pool
+        finally:
+            _helpers.reset(token)
 
 
 def thread_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
@@ -150,14 +170,14 @@ def thread_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
             except Exception as error:
                 errors[index] = error
 
-    with ThreadPoolExecutor(workers - 1) as pool:
+    with _pool() as pool:
         others = [pool.submit(work) for _ in range(workers - 1)]
         try:
             copy_context().run(work)
         finally:
             waiting.clear()  # after Ctrl-C, the other threads stop too
-        for other in others:
-            other.result()
+            for other in others:
+                other.result()
     if errors:
         raise errors[min(errors)]  # the one that a single thread would have met
     return [results[index] for index in range(len(items))]

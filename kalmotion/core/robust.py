@@ -1,5 +1,6 @@
-"""A standard deviation that is robust to outliers."""
+"""Statistics that are robust to outliers."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -20,3 +21,39 @@ def robust_sd(deviations: AnyArray, axis: int | None = None) -> Any:
         The axis to reduce; all of them by default.
     """
     return MAD_TO_SD * np.median(np.abs(deviations), axis)
+
+
+def quantile(values: AnyArray, share: float, axis: int | None = None) -> Any:
+    """``np.quantile`` of `values` without NaN. It sorts them, which NumPy does far faster.
+
+    Parameters
+    ----------
+    values
+        Of any shape and unit.
+    share
+        Of the values that lie below the result, from 0 to 1.
+    axis
+        The axis to reduce; all of them by default.
+    """
+    ordered = values.flatten() if axis is None else np.moveaxis(values, axis, -1).copy()
+    ordered.sort()
+    place = share * (ordered.shape[-1] - 1)
+    low, high = ordered[..., int(place)], ordered[..., -int(-place // 1)]
+    return low + (high - low) * (place % 1)
+
+
+def middle_images(images: Sequence[AnyArray]) -> list[AnyArray]:
+    """The middle value of each voxel in a few images, or the middle two. NaN counts as highest.
+
+    Parameters
+    ----------
+    images
+        Of one shape. They are compared whole, as sorting so few values at a time is slow.
+    """
+    ranked = list(images)
+    lower, upper = (len(ranked) - 1) // 2, len(ranked) // 2
+    for last in range(len(ranked) - 1, lower - 1, -1):
+        for k in range(last):
+            a, b = ranked[k : k + 2]
+            ranked[k : k + 2] = np.fmin(a, b), np.maximum(a, b)
+    return ranked[lower : upper + 1]

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from kalmotion.core.arrays import Array, Mask
 from kalmotion.core.geometry import voxel_sizes
-from kalmotion.core.interpolation.views import View
+from kalmotion.core.interpolation.views import View, resampled
 from kalmotion.roi.morphology import ball, dilated, eroded
 
 TISSUE = 0.5  # of the local brightness
@@ -63,7 +63,7 @@ def _without_lumps(body: Mask, sizes: Array, radius_mm: float) -> Mask:
     if coarse.all() or not thick.any():
         return body
     distance = ndimage.distance_transform_edt(~thick, sizes * every).astype(np.float32)
-    distance = ndimage.affine_transform(distance, 1 / every, 0, body.shape, order=1, mode="nearest")
+    distance = resampled(View(distance, np.diag([*every, 1.0])), body.shape, np.eye(4))
     return np.asarray(body & (distance < (_LUMP + 0.1) * radius_mm))
 
 

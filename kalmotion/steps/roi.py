@@ -10,9 +10,11 @@ from typing import Annotated, Any
 import numpy as np
 from scipy import ndimage
 
-from kalmotion.core.arrays import AnyArray
+from kalmotion.core.arrays import AnyArray, Array
 from kalmotion.core.errors import InputError, blaming
+from kalmotion.core.parallel import spans, thread_map
 from kalmotion.core.paths import StrPath, optional_path
+from kalmotion.core.robust import middle_images
 from kalmotion.io.atlas import load_atlas, locate_atlas
 from kalmotion.io.bids.names import output_name
 from kalmotion.io.bids.sidecars import write_sidecar
@@ -121,11 +123,15 @@ def _typical_volume(path: Path) -> tuple[AnyArray, Header]:
     if read_header(path).volumes == 1:
         return read_volume(path)
     series = read_series(path)
-    sample = series.data[::3, ::3]
-    sample = np.nan_to_num(sample) if sample.dtype.kind == "f" else sample
-    levels = sample.mean((0, 1, 2), dtype=float)
+    volumes = series.data.T
+
+    def level(span: slice) -> Array:
+        sample = volumes[span, :, ::3, ::3].astype(np.float32)
+        sample[np.isnan(sample)] = 0
+        return np.asarray(sample.mean((1, 2, 3), dtype=float))
+
+    levels = np.concatenate(thread_map(level, spans(len(volumes), 16)))
     usual = np.percentile(levels, 60, method="nearest")
     steady = np.flatnonzero(np.abs(levels - usual) <= 0.05 * abs(usual))
     chosen = np.unique(np.linspace(0, len(steady) - 1, _MEDIAN_VOLUMES).round().astype(int))
-    volumes = np.sort(series.data.T[steady[chosen]], axis=0)  # missing values sort last
-    return volumes[(len(volumes) - 1) // 2].T, series.header
+    return middle_images([volumes[v] for v in steady[chosen]])[0].T, series.header

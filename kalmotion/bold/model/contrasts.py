@@ -11,8 +11,9 @@ import numpy as np
 from scipy import ndimage
 
 from kalmotion.bold.model.placement import Placement
+from kalmotion.bold.model.rows import OVERHANG
 from kalmotion.bold.model.stack import Stack
-from kalmotion.bold.model.template import OVERHANG, Template
+from kalmotion.bold.model.template import Template
 from kalmotion.bold.model.template_fit import refit
 from kalmotion.core.arrays import Array, Image, Indices
 

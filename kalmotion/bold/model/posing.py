@@ -3,6 +3,7 @@
 import numpy as np
 
 from kalmotion.bold.model.placement import GAIN, NODES, Placement, at_nodes
+from kalmotion.bold.model.rows import row_extents
 from kalmotion.bold.model.spin import add_spin_history
 from kalmotion.bold.model.stack import Stack
 from kalmotion.bold.model.template import Template
@@ -41,14 +42,20 @@ def fit_spin_history(
     rest = ranked[_SAMPLE:]
     sample = np.r_[ranked[:_SAMPLE], rest[len(rest) // (2 * _SAMPLE) :: 1 + len(rest) // _SAMPLE]]
 
+    extents = row_extents(stack.roi > 0)
+    unshifted = np.array([0, 1], np.float32)
+
     def regress(v: int) -> Array:
-        plain, gain = template.predict(placement.maps[v], fields[v] * np.array([0, 1], np.float32))
-        residual = stack.volume(v) - plain
+        plain, change = template.predict(placement.maps[v], fields[v] * unshifted, extents)
+        residual = stack.volume(v)
+        residual -= plain
         residual[np.isnan(residual)] = 0
-        change = plain * (gain - 1)
-        weighted = change * stack.roi
+        change -= 1
+        change *= plain
+        weighted = np.multiply(change, stack.roi, out=plain)
         sums = np.array([np.vdot(weighted, residual), np.vdot(weighted, change)], float)
-        return np.asarray(sums / (np.vdot(residual * stack.roi, residual) + 1e-6))
+        np.multiply(residual, stack.roi, out=weighted)
+        return np.asarray(sums / (np.vdot(weighted, residual) + 1e-6))
 
     _ = template.in_runs  # once, before the threads ask for it
     level = np.log(power + 1e-20, dtype=float)

@@ -1,7 +1,8 @@
-"""From slices to the coefficients of their cubic splines, by a short filter along each axis.
+"""From slices to the coefficients of their cubic splines, by a filter along each axis.
 
-Slices are mirrored at their edges. The result is stored as :mod:`kalmotion.bold.model.rows` reads
-it, with one coefficient to a pixel and a spare row.
+Along y the filter is recursive. Along x, where a block's lanes would wait for one another, it is
+cut short. Slices are mirrored at their edges. The result is stored as
+:mod:`kalmotion.bold.model.rows` reads it, with one coefficient to a pixel and a spare row.
 """
 
 from functools import lru_cache
@@ -10,12 +11,20 @@ import numpy as np
 
 from kalmotion.bold.model.rows import MARGIN
 from kalmotion.core.arrays import Image, Indices
-from kalmotion.core.interpolation.blocks import padded, read, read_first, write, write_first
+from kalmotion.core.interpolation.blocks import (
+    aligned_zeros,
+    padded,
+    read,
+    read_first,
+    write,
+    write_first,
+)
 from kalmotion.core.interpolation.simd import WIDTH, known
 from kalmotion.core.parallel import kernel
 
 _REACH = 9  # pixels, beyond which the taps are under 4e-6
-_TAPS = tuple(np.float32(3**0.5 * (3**0.5 - 2) ** k) for k in range(_REACH + 1))
+_POLE = 3**0.5 - 2
+_TAPS = tuple(np.float32(3**0.5 * _POLE**k) for k in range(_REACH + 1))
 _BORDER = MARGIN + _REACH
 
 
@@ -24,9 +33,10 @@ def spline_planes(slices: Image) -> Image:
     count, ny, nx = slices.shape
     out = np.empty((count, ny + 2 * MARGIN + 1, nx + 2 * MARGIN), np.float32)
     out[:, -1] = 0
-    line = np.zeros(padded(nx + 2 * MARGIN) + 2 * _REACH, np.float32)
-    plane = np.empty((ny, padded(nx + 2 * MARGIN)), np.float32)
-    _filter(slices, _mirrored(ny), _mirrored(nx), line, plane, out)
+    lines = aligned_zeros(ny, padded(nx + 2 * MARGIN) + 2 * _REACH)
+    plane = aligned_zeros(ny, nx + 2 * MARGIN)
+    running = aligned_zeros(ny + 2 * _BORDER + 1, nx + 2 * MARGIN)
+    _filter(slices, _mirrored(ny), _mirrored(nx), lines, plane, running, out)
     return out
 
 
@@ -37,7 +47,13 @@ def _mirrored(n: int) -> Indices:
 
 @kernel
 def _filter(
-    slices: Image, rows: Indices, columns: Indices, line: Image, plane: Image, out: Image
+    slices: Image,
+    rows: Indices,
+    columns: Indices,
+    lines: Image,
+    plane: Image,
+    running: Image,
+    out: Image,
 ) -> None:
     """The kernel of :func:`spline_planes`, which gives it `slices` and `out`.
 
@@ -45,27 +61,34 @@ def _filter(
     ----------
     rows, columns
         (y + 22,) and (x + 22,) the pixel at each place of a slice that is mirrored at its edges.
-    line, plane
-        Room for one mirrored row, and for one slice that is filtered along x.
+    lines, plane, running
+        Room for one slice: mirrored along x, filtered along x, and in the recursion along y, which
+        starts from a row of zeros.
     """
     count, ny, nx = slices.shape
     length = out.shape[2]
     for s in range(count):
         for y in range(ny):
             for x in range(0, nx, WIDTH):
-                write(line, (_BORDER + x,), known(read_first(slices, (s, y, x), nx - x)))
-            for k in range(_BORDER):
-                line[k] = line[_BORDER + columns[k]]
-                line[_BORDER + nx + k] = line[_BORDER + columns[_BORDER + nx + k]]
+                write(lines, (y, _BORDER + x), known(read_first(slices, (s, y, x), nx - x)))
+        for k in range(2 * _BORDER):
+            place = k if k < _BORDER else nx + k
+            target, source = np.uint64(place), np.uint64(_BORDER + columns[place])
+            for y in range(ny):
+                lines[y, target] = lines[y, source]
+        for y in range(ny):
             for x in range(_REACH, _REACH + length, WIDTH):
-                value = read(line, (x,)) * _TAPS[0]
+                value = read(lines, (y, x)) * _TAPS[0]
                 for k in range(1, _REACH + 1):
-                    value += (read(line, (x - k,)) + read(line, (x + k,))) * _TAPS[k]
+                    value += (read(lines, (y, x - k)) + read(lines, (y, x + k))) * _TAPS[k]
                 write(plane, (y, x - _REACH), value)
-        for y in range(_REACH, _REACH + ny + 2 * MARGIN):
+        for y in range(len(rows)):
             for x in range(0, length, WIDTH):
-                value = read(plane, (rows[y], x)) * _TAPS[0]
-                for k in range(1, _REACH + 1):
-                    pair = read(plane, (rows[y - k], x)) + read(plane, (rows[y + k], x))
-                    value += pair * _TAPS[k]
-                write_first(out, (s, y - _REACH, x), value, length - x)
+                value = read(plane, (rows[y], x)) + read(running, (y, x)) * _POLE
+                write(running, (y + 1, x), value)
+        for y in range(len(rows) - 1, _REACH, -1):
+            for x in range(0, length, WIDTH):
+                value = read(running, (y, x)) + read(running, (y + 1, x)) * _POLE
+                write(running, (y, x), value)
+                if y <= _REACH + ny + 2 * MARGIN:
+                    write_first(out, (s, y - _REACH - 1, x), value * (-6 * _POLE), length - x)

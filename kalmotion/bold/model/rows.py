@@ -12,11 +12,18 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from kalmotion.core.arrays import Array, Image
+from kalmotion.core.arrays import Array, Image, Indices, Mask
 from kalmotion.core.interpolation.blocks import read
 from kalmotion.core.parallel import subroutine
 
 MARGIN = 2  # voxels of a spline around each slice
+OVERHANG = 4  # slices of template beyond each end of the stack
+
+
+def row_extents(mask: Mask) -> Indices:
+    """(slices, y, 2) where each row of a (slices, y, x) `mask` starts and stops; 0 if empty."""
+    stops = (mask.shape[2] - mask[..., ::-1].argmax(2)) * mask.any(2)
+    return np.ascontiguousarray(np.stack([mask.argmax(2), stops], 2))
 
 
 @lru_cache(32)

@@ -9,6 +9,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from kalmotion.bold.model.placement import GAIN, Placement
+from kalmotion.bold.model.rows import row_extents
 from kalmotion.bold.model.stack import Stack
 from kalmotion.bold.model.template import Template
 from kalmotion.core.arrays import Array, Indices
@@ -22,7 +23,7 @@ _SHARED = 30.0  # samples that share their errors, and so count as one
 
 def fit_shading(stack: Stack, placement: Placement, template: Template) -> None:
     """Add the changes in gain that coil shading causes to the fields of `placement`."""
-    slices, ny, nx = stack.shape
+    _, ny, nx = stack.shape
     pairs = list(combinations_with_replacement(range(4), 2))[:-1]
     forms = np.array([np.outer(stack.to_frame[i], stack.to_frame[j]) for i, j in pairs])
     volumes = stack.spread(_VOLUMES)
@@ -33,14 +34,16 @@ def fit_shading(stack: Stack, placement: Placement, template: Template) -> None:
 
     # The template already holds the shading of the mean position.
     usual = np.mean([in_reference(v, forms[:, None]) for v in volumes], 0)
-    pixels = _points(slices, np.arange(0, ny, _STRIDE), np.arange(0, nx, _STRIDE))
+    pixels = _monomials(np.arange(0, ny, _STRIDE), np.arange(0, nx, _STRIDE))
     sparse = np.s_[:, ::_STRIDE, ::_STRIDE]
+    brain = stack.roi > 0.5
+    extents = row_extents(brain & (np.arange(ny) % _STRIDE == 0)[:, None])
 
     def regress(v: int) -> Array:
-        plain, gain = template.predict(*placement.of(v))
-        model = (plain * gain)[sparse].ravel()
+        plain, gain = template.predict(*placement.of(v), extents)
+        model = (plain[sparse] * gain[sparse]).ravel()
         residual = stack.volume(v)[sparse].ravel() - model
-        used = (stack.roi[sparse].ravel() > 0.5) & np.isfinite(residual)
+        used = brain[sparse].ravel() & np.isfinite(residual)
         changes = _evaluate(usual - in_reference(v, forms[:, None]), pixels).reshape(len(forms), -1)
         model = model[used].astype(float)
         rows = np.vstack([changes[:, used] * model, residual[used]])
@@ -59,7 +62,7 @@ def fit_shading(stack: Stack, placement: Placement, template: Template) -> None:
     amounts = cov @ gradient * (1 - (by_chance / explained) ** 2)
     field, mean = np.tensordot(amounts, forms, 1), np.tensordot(amounts, usual, 1)
     lattices = {
-        nodes: _points(slices, np.linspace(0, ny - 1, nodes), np.linspace(0, nx - 1, nodes))
+        nodes: _monomials(np.linspace(0, ny - 1, nodes), np.linspace(0, nx - 1, nodes))
         for nodes in {fields.shape[1] for fields in (placement.fields[0], *placement.fine.values())}
     }
 
@@ -71,13 +74,16 @@ def fit_shading(stack: Stack, placement: Placement, template: Template) -> None:
     thread_map(shade, range(stack.volumes))
 
 
-def _points(slices: int, y: Array | Indices, x: Array | Indices) -> Array:
-    """(slices, points, 4) homogeneous voxel indices (x, y, slice, 1) of a grid in every slice."""
-    depth, row, column = np.meshgrid(np.arange(slices), y, x, indexing="ij")
-    points = np.stack([column, row, depth, np.ones(depth.shape)], -1)
-    return np.asarray(points, float).reshape(slices, -1, 4)
+def _monomials(y: Array | Indices, x: Array | Indices) -> Array:
+    """(9, points) all products of two of x, y and 1, on a grid in a slice."""
+    row, column = np.meshgrid(y, x, indexing="ij")
+    factors = np.array([column.ravel(), row.ravel(), np.ones(row.size)])
+    return np.asarray(factors[:, None] * factors).reshape(9, -1)
 
 
-def _evaluate(forms: Array, points: Array) -> Array:
-    """(..., slices, points) values of (..., slices, 4, 4) quadratic `forms`."""
-    return np.asarray(np.einsum("...spi,spi->...sp", points @ forms, points))
+def _evaluate(forms: Array, monomials: Array) -> Array:
+    """(n, points) values of quadratic `forms` (..., slices, 4, 4) in (x, y, slice, 1)."""
+    slices = forms.shape[-3]
+    in_plane = np.tile(np.eye(4)[:, [0, 1, 3]], (slices, 1, 1))
+    in_plane[:, 2, 2] = np.arange(slices)
+    return np.asarray((in_plane.mT @ forms @ in_plane).reshape(-1, 9) @ monomials)

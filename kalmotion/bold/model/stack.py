@@ -9,8 +9,9 @@ from kalmotion.core.acquisition import Acquisition
 from kalmotion.core.arrays import AnyArray, Array, Image, Indices, Mask
 from kalmotion.core.errors import InputError
 from kalmotion.core.geometry import nearest_rotation, voxel_sizes
-from kalmotion.core.parallel import thread_count, thread_map
+from kalmotion.core.parallel import thread_map
 from kalmotion.core.poses import invert, to_matrices, to_parameters
+from kalmotion.core.robust import middle_images
 
 _CHUNK_VOXELS = 3_000_000
 _BATCH_VOXELS = 8_000_000  # in work at once, which take about 0.25 GB
@@ -36,8 +37,7 @@ class Stack:
     to_frame, from_frame
         (4, 4) from voxel indices to the head frame, and back.
     chunk, batch
-        How many volumes to hand on at once, and to work on at once. Only the second grows with
-        the number of threads, and no result depends on it.
+        How many volumes to hand on at once, and to fit to at once.
     excitation_of
         (slices,) which excitation of its volume each slice belongs to.
     times
@@ -78,8 +78,7 @@ class Stack:
         self.volumes, self.shape = len(self.series), self.series.shape[1:]
         size = self.series[0].size
         self.chunk = int(np.clip(_CHUNK_VOXELS / size, 2, 8)) // 2 * 2
-        chunks = min(-(-thread_count() // self.chunk), _BATCH_VOXELS // (size * self.chunk))
-        self.batch = self.chunk * max(chunks, 1)
+        self.batch = 2 ** int(np.log2(np.clip(_BATCH_VOXELS / size, 2, 16)))
 
         reorder = np.eye(4)[:, [*self.axes, 3]]
         for column, axis in enumerate(self.axes):
@@ -109,9 +108,9 @@ class Stack:
         self.clipped = content.clipped
         self.scale = 1.0
         self._widened: dict[float, Image] = {}
-        few = np.stack(thread_map(lambda v: np.nan_to_num(np.abs(self.volume(v))), self.spread(5)))
-        typical = np.stack(thread_map(lambda each: np.median(each, 0), few.swapaxes(0, 1)))
-        self.roi = _bright(typical) if weights is None else self.view(weights).astype(np.float32)
+        few = thread_map(self._sizes, self.spread(5))
+        typical = np.mean(middle_images(few), 0)
+        self.roi = _bright(typical) if weights is None else self.view(weights).astype("f4", "C")
         if not (brain := typical[self.roi > 0.5]).any() or not np.ptp(typical):
             raise InputError("the images hold no structure to register; check the series and mask.")
         self.scale = float(brain.mean())
@@ -182,6 +181,9 @@ class Stack:
     def states(self, poses: Array) -> Array:
         """(..., 6) states of (..., 4, 4) scanner poses."""
         return to_parameters(np.linalg.inv(self.frame) @ poses @ self.frame)
+
+    def _sizes(self, index: int) -> Image:
+        return np.asarray(np.fmax(np.abs(self.volume(index)), 0))
 
     def _excitations(self, acquisition: Acquisition) -> tuple[Indices, Array]:
         given = acquisition.slice_times

@@ -8,24 +8,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
 
-from kalmotion.bold.model.placement import field_at
-from kalmotion.bold.model.rows import (
-    MARGIN,
-    blend_plane,
-    cubic_taps,
-    gaussian,
-    interpolator,
-    row_interpolators,
-    tap_columns,
-)
-from kalmotion.core.arrays import Array, Image
-from kalmotion.core.interpolation.blocks import filled, leading, ramp, read, write, write_first
-from kalmotion.core.interpolation.simd import WIDTH, clamp, floor, lane
-from kalmotion.core.parallel import kernel, spans, thread_map
-
-OVERHANG = 4  # slices of template beyond each end of the stack
+from kalmotion.bold.model.prediction import predict
+from kalmotion.bold.model.rows import OVERHANG, gaussian, interpolator, row_interpolators
+from kalmotion.core.arrays import Array, Image, Indices
+from kalmotion.core.parallel import spans, thread_map
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,8 +54,9 @@ class Template:
     @cached_property
     def image(self) -> Image:
         """(slices, y, x) the template on the series' grid."""
-        values = ndimage.correlate1d(self.columns, [1 / 6, 2 / 3, 1 / 6], axis=0)
-        return np.ascontiguousarray(values[2 * OVERHANG : -2 * OVERHANG : 2])
+        first, stop = 2 * OVERHANG, len(self.columns) - 2 * OVERHANG
+        below, own, above = (self.columns[first + k : stop + k : 2] for k in (-1, 0, 1))
+        return np.asarray(own + (below + above - 2 * own) * np.float32(1 / 6))
 
     def blurred(self, sigma: Array) -> "Template":
         """The template for slices blurred in plane by a Gaussian of SD `sigma` (y, x) [voxels]."""
@@ -76,12 +64,19 @@ class Template:
         columns = self._transformed(gaussian(ny, sigma[0]), gaussian(nx, sigma[1]).T)
         return Template(columns, self.support, self.variance)
 
-    def predict(self, maps: Array, fields: Image) -> tuple[Image, Image]:
-        """One volume as it should have been acquired: (slices, y, x) values, and their gains."""
-        _, ny, nx = self.columns.shape
-        values, gains = (np.empty((len(maps), ny, nx), np.float32) for _ in range(2))
-        depths = np.zeros(nx + 2 * WIDTH, np.float32)
-        _predict(self.in_runs, maps.astype(np.float32), fields, depths, values, gains)
+    def predict(
+        self, maps: Array, fields: Image, extents: Indices | None = None
+    ) -> tuple[Image, Image]:
+        """One volume as it should have been acquired: (slices, y, x) values, and their gains.
+
+        With the `extents` of :func:`row_extents`, the values beyond them are left at 0.
+        """
+        shape = len(maps), *self.columns.shape[1:]
+        room = np.empty if extents is None else np.zeros
+        values, gains = room(shape, np.float32), room(shape, np.float32)
+        if extents is None:
+            extents = np.full((*shape[:2], 2), (0, shape[2]))
+        predict(self.in_runs, maps, fields, extents, values, gains)
         return values, gains
 
     def _transformed(self, along_y: Image, along_x: Image) -> Image:
@@ -93,51 +88,3 @@ class Template:
 
         thread_map(transform, spans(len(out), 4))
         return out
-
-
-@kernel
-def _predict(
-    coefficients: Image, maps: Image, fields: Image, depths: Image, values: Image, gains: Image
-) -> None:
-    """Evaluate the template where one volume's slices lie.
-
-    Parameters
-    ----------
-    coefficients
-        The template's 3D spline, as in :attr:`Template.in_runs`.
-    maps, fields
-        (slices, 4, 4) and (slices, nodes, nodes, 2), as from :meth:`Placement.of`.
-    depths
-        (x + 16,) room for one row's shifts in depth.
-    values, gains
-        (slices, y, x) outputs.
-    """
-    slices, ny, nx = values.shape
-    knots, rows, length = coefficients.shape
-    for s in range(slices):
-        m = maps[s]
-        for row in range(ny):
-            for start in range(0, nx, WIDTH):
-                depth, gain = field_at(fields, s, ramp() + start, filled(row), ny, nx)
-                write(depths, (start,), depth)
-                write_first(gains, (s, row, start), gain + 1, nx - start)
-            x0 = m[0, 1] * row + m[0, 2] * s + m[0, 3] + MARGIN
-            y0 = m[1, 1] * row + m[1, 2] * s + m[1, 3] + MARGIN
-            z0 = m[2, 1] * row + m[2, 2] * s + m[2, 3] + OVERHANG
-            start = 0
-            while start < nx:
-                pixels = ramp() + start
-                x = clamp((pixels * m[0, 0] + x0) * 2, 1, length - 3.01)
-                y = clamp((pixels * m[1, 0] + y0) * 2, 1, rows - 3.01)
-                z = clamp((pixels * m[2, 0] + z0 + read(depths, (start,))) * 2, 1, knots - 2.01)
-                i, j, k = lane(floor(x), 0), lane(floor(y), 0), lane(floor(z), 0)
-                columns = tap_columns(int(i), 2, length)
-                x_taps = cubic_taps(x - floor(x))
-                y_taps = cubic_taps(y - floor(y))
-                plane = int(k) - 1
-                value = filled(0)
-                for tap in cubic_taps(z - floor(z)):
-                    value += blend_plane(coefficients, plane, int(j), columns, x_taps, y_taps) * tap
-                    plane += 1
-                write_first(values, (s, row, start), value, nx - start)
-                start += leading((floor(x) == ramp() * 2 + i) & (floor(y) == j) & (floor(z) == k))

@@ -11,21 +11,32 @@ import numpy as np
 
 from kalmotion.bold.model.columns import Columns, in_batches, onto_columns
 from kalmotion.bold.model.placement import Placement
+from kalmotion.bold.model.rows import OVERHANG
 from kalmotion.bold.model.stack import Stack
-from kalmotion.bold.model.template import OVERHANG, Template
+from kalmotion.bold.model.template import Template
 from kalmotion.core.arrays import Array, Image
 from kalmotion.core.filtering.banded import solve_side_by_side
 from kalmotion.core.interpolation.blocks import (
     add_to,
+    aligned_zeros,
     filled,
-    leading,
-    ramp,
+    first_flagged,
+    prefetch,
     read,
     read_first,
     write,
     write_first,
 )
-from kalmotion.core.interpolation.simd import WIDTH, clamp, floor, is_number, lane, maximum, where
+from kalmotion.core.interpolation.simd import (
+    WIDTH,
+    clamp,
+    floor,
+    is_number,
+    known,
+    lane,
+    maximum,
+    where,
+)
 from kalmotion.core.parallel import kernel, spans, thread_map
 
 _BINS = 4  # per knot; samples are gathered in depth before they are fitted
@@ -61,7 +72,7 @@ def refit(
     blank = not template.support.any()
     # With few volumes the penalties would blunt sharp edges, which tracking would read as motion.
     boost = max(1.0, _FEWEST / len(volumes))
-    sums = np.zeros((ny, knots * _BINS, 3, nx + WIDTH), np.float32)
+    sums = aligned_zeros(ny, knots * _BINS, 3, nx)
     if not blank:
         _ = template.in_runs  # once, before the threads ask for it
 
@@ -128,27 +139,28 @@ def _gather(
     start, stop
         The range of rows y to add.
     sums
-        (y, bins, 3, x + 8) running sums of the weight, the weighted value and its square.
+        (y, bins, 3, x padded) running sums of the weight, the weighted value and its square.
     """
     volumes, slices, _, nx = values.shape
     last = sums.shape[1] - 1
-    for y in range(start, stop):
-        for v in range(volumes):
-            for s in range(slices):
-                x = 0
-                while x < nx:
+    for s in range(slices):
+        for y in range(start, stop):
+            for v in range(volumes):
+                for x in range(0, nx, WIDTH):
+                    prefetch(values, (v, s + 1, y, x))
+                    prefetch(depths, (v, s + 1, y, x))
+                    value = read_first(values, (v, s, y, x), nx - x)
                     depth = read_first(depths, (v, s, y, x), nx - x)
                     bins = floor(clamp((depth + OVERHANG) * (2 * _BINS) + 0.5, 0, last))
-                    count = leading(bins == lane(bins, 0))
-                    value = read_first(values, (v, s, y, x), nx - x)
-                    used = is_number(value) & (ramp() < count)
-                    value = where(used, value, 0)
-                    weight = where(used, slice_weights[v, s], 0)
-                    b = int(lane(bins, 0))
-                    add_to(sums, (y, b, 0, x), weight)
-                    add_to(sums, (y, b, 1, x), weight * value)
-                    add_to(sums, (y, b, 2, x), weight * value * value)
-                    x += count
+                    used = is_number(value)
+                    value = known(value)
+                    while first_flagged(used) < WIDTH:
+                        b = lane(bins, first_flagged(used))
+                        weight = where(used & (bins == b), slice_weights[v, s], 0)
+                        add_to(sums, (y, int(b), 0, x), weight)
+                        add_to(sums, (y, int(b), 1, x), weight * value)
+                        add_to(sums, (y, int(b), 2, x), weight * value * value)
+                        used &= bins != b
 
 
 @kernel
@@ -168,7 +180,7 @@ def _fit_rows(
     Parameters
     ----------
     sums
-        (y, bins, 3, x + 8) from :func:`_gather`. Bins that lack some of their knots are ignored.
+        (y, bins, 3, x padded) from :func:`_gather`. Bins that lack some of their knots are ignored.
     before
         (knots, y, x) the present coefficients.
     taps, penalty

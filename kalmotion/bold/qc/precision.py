@@ -14,6 +14,7 @@ import numpy as np
 from kalmotion.bold.model.stack import Stack
 from kalmotion.core.arrays import AnyArray, Array, Image, Indices, Mask
 from kalmotion.core.parallel import thread_map
+from kalmotion.core.robust import quantile
 
 OUTLIER_WEIGHT = 0.2  # below it, a volume harms an unweighted fit; 0.15 to 0.35 did about as well
 _PATCHES = 6000  # about how many cover the brain; 2000 and 12,000 served real runs a little worse
@@ -58,10 +59,11 @@ class NoiseRecorder:
         side = max(round(np.sqrt(brain.sum() / _PATCHES)), 1)
         slices, y, x = np.nonzero(brain)
         corners = np.ravel_multi_index((slices, y // side, x // side), stack.shape)
-        _, first, self._patch = np.unique(corners, return_index=True, return_inverse=True)
-        self._voxels = np.flatnonzero(brain)
-        self._sizes = np.bincount(self._patch)
-        self._slice = slices[first]
+        order = np.argsort(corners, kind="stable")
+        self._voxels = np.flatnonzero(brain)[order]
+        self._starts = first = np.flatnonzero(np.diff(corners[order], prepend=-1))
+        self._sizes = np.diff(first, append=len(order))
+        self._slice = slices[order[first]]
         self._brightness = self._means(image)
         self._values = np.zeros((stack.volumes, len(first)), np.float32)
         self._measured = np.zeros(self._values.shape, bool)
@@ -96,7 +98,8 @@ class NoiseRecorder:
         return Precision(volumes, slices[:, stack.stored_slice])
 
     def _means(self, image: Image | Mask) -> Array:
-        return np.asarray(np.bincount(self._patch, image.ravel()[self._voxels]) / self._sizes)
+        sums = np.add.reduceat(image.take(self._voxels), self._starts, dtype=np.float32)
+        return np.asarray(sums / self._sizes)
 
 
 def _noise_sums(values: Image, measured: Mask, brightness: Array, in_slice: Image) -> Array:
@@ -106,7 +109,7 @@ def _noise_sums(values: Image, measured: Mask, brightness: Array, in_slice: Imag
     if volumes < _FEWEST:
         return sums
     sample = values[:: -(-volumes // _WINDOW)]
-    middle = np.median(sample, 0)
+    middle = quantile(sample, 0.5, 0)
     spread = _typical(sample - middle)
     length = int(np.clip(patches / _PATCHES_PER_VOLUME, 2 * _FEWEST, _WINDOW))
     windows: list[Indices] = np.array_split(np.arange(volumes), -(-volumes // length))
@@ -134,7 +137,7 @@ def _noise_sums(values: Image, measured: Mask, brightness: Array, in_slice: Imag
 
 def _typical(deviations: AnyArray) -> Array:
     """(patches,) the size of (volumes, patches) `deviations`, with a floor for constant patches."""
-    size = np.quantile(np.abs(deviations), 0.75, axis=0)
+    size = quantile(np.abs(deviations), 0.75, 0)
     return np.asarray(np.maximum(size, max(0.3 * float(np.median(size)), _LEAST_SD)), float)
 
 

@@ -65,8 +65,11 @@ class Recorder:
 
         def keep(index: int) -> None:
             row = self._values[self._count + index]
-            np.multiply(chunk[..., index].ravel("F").take(self._voxels), scale, out=row)
-            row[np.isnan(row)] = 0
+            row[:] = chunk[..., index].ravel("F").take(self._voxels, mode="clip")  # no bounds check
+            if scale != 1:
+                row *= scale
+            if chunk.dtype.kind == "f":
+                row[np.isnan(row)] = 0
 
         thread_map(keep, range(chunk.shape[3]))
         if 0 <= (index := self._worst_volume - self._count) < chunk.shape[3]:
@@ -120,18 +123,24 @@ def _summarise(block: Image, level: float, usable: Mask) -> tuple[Array, Array, 
     As in fMRIPrep, voxels whose interquartile range is zero take no part in the first two.
     """
     series = np.multiply(block.T, 1 / level, order="C")
-    steady = series if usable.all() else series[:, usable]
-    sd = steady.std(1)
-    tsnr = np.divide(steady.mean(1), sd, out=np.zeros_like(sd), where=sd > 1e-6)
-    ordered = np.sort(series, 1)
-    last = len(block) - 1
-    robust_sd = (ordered[:, 3 * last // 4] - ordered[:, last // 4]) / _IQR_PER_SD
-    varying = robust_sd > _LEAST_SD
-    series = series[varying]
-    series -= series.mean(1, keepdims=True)
-    lag_one = np.vecdot(series[:, 1:], series[:, :-1]) / np.vecdot(series, series)
+    means = series.mean(1)
+    series -= means[:, None]
+    energy = np.vecdot(series, series)
+    sd = np.sqrt(energy / len(block))
+    if not usable.all():
+        steady = series.compress(usable, 1)
+        offsets = steady.mean(1)
+        steady -= offsets[:, None]
+        means, sd = means + offsets, np.sqrt(np.vecdot(steady, steady) / usable.sum())
+    tsnr = np.divide(means, sd, out=np.zeros_like(sd), where=sd > 1e-6)
+    lagged = np.vecdot(series[:, 1:], series[:, :-1])
     changes = np.diff(series)
-    squares = np.einsum("vt,vt->t", changes, changes).astype(float)
+    series.sort(1)
+    last = len(block) - 1
+    robust_sd = (series[:, 3 * last // 4] - series[:, last // 4]) / _IQR_PER_SD
+    varying = robust_sd > _LEAST_SD
+    squares = (varying.astype(np.float32) @ np.square(changes, out=changes)).astype(float)
+    lag_one = lagged[varying] / energy[varying]
     return squares, np.sqrt(2 * (1 - lag_one.astype(float))) * robust_sd[varying], tsnr
 
 
@@ -149,10 +158,12 @@ def _median(values: Image) -> float:
 
     def sift(span: slice) -> tuple[int, Image]:
         part = values[span]
-        return int(np.count_nonzero(part < low)), part[(part >= low) & (part <= high)]
+        below = part < low
+        return int(np.count_nonzero(below)), part.compress((part <= high) ^ below)
 
     counts, parts = zip(*thread_map(sift, spans(len(values), 4 * _BLOCK_VALUES)), strict=True)
     within = ranks - sum(counts)
     if within[0] >= 0 and within[1] < sum(map(len, parts)):
         values, ranks = np.concatenate(parts), within
-    return float(np.partition(values, ranks)[ranks].mean(dtype=float))
+    parted = np.partition(values, ranks[1])  # at one rank, which is far faster than at two
+    return (float(parted[: ranks[0] + 1].max()) + float(parted[ranks[1]])) / 2

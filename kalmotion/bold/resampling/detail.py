@@ -16,6 +16,7 @@ from kalmotion.bold.model.columns import Columns
 from kalmotion.bold.resampling import detail_sums
 from kalmotion.bold.resampling.detail_sums import COUNT, PRODUCTS, RESIDUAL, ROUNDING, SUMS, TERMS
 from kalmotion.core.arrays import Array, Image
+from kalmotion.core.interpolation.blocks import aligned_zeros, padded
 from kalmotion.core.interpolation.simd import WIDTH
 from kalmotion.core.parallel import spans, thread_map
 
@@ -31,7 +32,7 @@ class DetailFit:
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         slices, ny, nx = shape
-        self._sums = np.zeros((ny, slices, SUMS, nx + WIDTH), np.float32)
+        self._sums = aligned_zeros(ny, slices, padded(nx) // WIDTH, SUMS, WIDTH)
 
     def add(self, volumes: Columns, slice_weights: Array) -> None:
         """Take in the residuals of several volumes, with (volumes, slices) weights."""
@@ -73,7 +74,7 @@ def _prior_scales(all_sums: Image, priors: Image, image: Image) -> Image:
     """
     tissue = np.argwhere(image > _TISSUE)
     s, y, x = tissue[:: 1 + len(tissue) // _SAMPLE].T
-    sums = all_sums[y, s, :, x].astype(float)
+    sums = all_sums[y, s, x // WIDTH, :, x % WIDTH].astype(float)
     prior = priors[:, s, y, x].T + 1e-12
     count = sums[:, COUNT, None] + 1e-3
     means = sums[:, TERMS : TERMS + 5] / count

@@ -12,7 +12,8 @@ from kalmotion.core.filtering.banded import solve_side_by_side
 from kalmotion.core.interpolation.blocks import (
     add_to,
     filled,
-    leading,
+    first_flagged,
+    prefetch,
     ramp,
     read,
     read_first,
@@ -21,7 +22,6 @@ from kalmotion.core.interpolation.blocks import (
 )
 from kalmotion.core.interpolation.simd import (
     WIDTH,
-    clamp,
     floor,
     is_number,
     known,
@@ -45,22 +45,23 @@ def _sine(place: Any) -> Any:
 
 
 @subroutine
-def _run(
+def _samples(
     values: Image, depths: Image, gains: Image, to_pixels: Image, s: int, y: int, x: int
-) -> tuple[int, int, Any]:
-    """The samples from column `x` on, in row `y` of slice `s`, that fall into one reference slice.
+) -> tuple[Any, Any, Any]:
+    """The block of samples from column `x` on, in row `y` of slice `s`.
 
-    The arrays are one volume's :class:`Columns`. Returns that slice, which may lie just beyond the
-    stack, how many samples there are, and blocks of their terms. Only the residual can be NaN.
+    The arrays are one volume's :class:`Columns`. Returns the nearest slice of the reference, flags
+    for the samples that are known and lie within it, and their terms, of which the last may be NaN.
     """
     slices, _, nx = values.shape
     depth = known(read_first(depths, (s, y, x), nx - x))
-    nearest = floor(clamp(depth + 0.5, -1, slices))
+    nearest = floor(depth + 0.5)
     i = (ramp() + x) * to_pixels[s, 0, 0] + (to_pixels[s, 0, 1] * y + to_pixels[s, 0, 2])
     j = (ramp() + x) * to_pixels[s, 1, 0] + (to_pixels[s, 1, 1] * y + to_pixels[s, 1, 2])
     gain = known(read_first(gains, (s, y, x), nx - x))
-    terms = _sine(i), _sine(j), _sine(depth), gain, read_first(values, (s, y, x), nx - x)
-    return int(lane(nearest, 0)), leading(nearest == lane(nearest, 0)), terms
+    residual = read_first(values, (s, y, x), nx - x)
+    used = is_number(residual) & (nearest >= 0) & (nearest < slices)
+    return nearest, used, (_sine(i), _sine(j), _sine(depth), gain, residual)
 
 
 @kernel
@@ -85,28 +86,35 @@ def gather(
     start, stop
         The range of rows y to add.
     sums
-        (y, slices, 21, x + 8) running sums.
+        (y, slices, blocks along x, 21, 8) running sums.
     """
     volumes, slices, _, nx = values.shape
-    for y in range(start, stop):
-        for v in range(volumes):
-            volume = values[v], depths[v], gains[v], to_pixels[v]
-            for s in range(slices):
-                x = 0
-                while x < nx:
-                    k, count, (a, b, c, d, residual) = _run(*volume, s, y, x)
-                    if 0 <= k < slices:
-                        used = is_number(residual) & (ramp() < count)
-                        weight = where(used, slice_weights[v, s], 0)
-                        terms = a, b, c, d, known(residual)
-                        add_to(sums, (y, k, COUNT, x), weight)
-                        for i in range(5):
-                            weighted = weight * terms[i]
-                            add_to(sums, (y, k, TERMS + i, x), weighted)
-                            for j in range(5):
-                                if j >= i:
-                                    add_to(sums, (y, k, _product(i, j), x), weighted * terms[j])
-                    x += count
+    for s in range(slices):
+        for y in range(start, stop):
+            for v in range(volumes):
+                volume = values[v], depths[v], gains[v], to_pixels[v]
+                for x in range(0, nx, WIDTH):
+                    for each in (values, depths, gains):
+                        prefetch(each, (v, s + 1, y, x))
+                    nearest, used, (a, b, c, d, residual) = _samples(*volume, s, y, x)
+                    terms = a, b, c, d, known(residual)
+                    while first_flagged(used) < WIDTH:
+                        k = lane(nearest, first_flagged(used))
+                        weight = where(used & (nearest == k), slice_weights[v, s], 0)
+                        _add_terms(terms, weight, sums[y, int(k), x // WIDTH])
+                        used &= nearest != k
+
+
+@subroutine
+def _add_terms(terms: Any, weight: Any, sums: Image) -> None:
+    """Add five blocks of `terms`, at a block of weights, to the (21, 8) `sums` of their voxels."""
+    add_to(sums, (COUNT, 0), weight)
+    for i in range(5):
+        weighted = weight * terms[i]
+        add_to(sums, (TERMS + i, 0), weighted)
+        for j in range(5):
+            if j >= i:
+                add_to(sums, (_product(i, j), 0), weighted * terms[j])
 
 
 @subroutine
@@ -122,7 +130,7 @@ def solve(sums: Image, priors: Image, y: int, band: Image, right: Image, maps: I
     Parameters
     ----------
     sums
-        (y, slices, 21, x + 8) from :func:`gather`.
+        (y, slices, blocks along x, 21, 8) from :func:`gather`.
     priors
         (4, slices, y, x) prior variance of each term's coefficient.
     band, right
@@ -133,27 +141,26 @@ def solve(sums: Image, priors: Image, y: int, band: Image, right: Image, maps: I
     _, slices, _, nx = maps.shape
     for s in range(slices):
         for x in range(0, nx, WIDTH):
-            share = 1 / (read(sums, (y, s, COUNT, x)) + 1e-3)
-            mean = read(sums, (y, s, TERMS + RESIDUAL, x)) * share
-            noise = maximum(read(sums, (y, s, SUMS - 1, x)) * share - mean * mean, 1e-8)
+            voxels = sums[y, s, x // WIDTH]
+            share = 1 / (read(voxels, (COUNT, 0)) + 1e-3)
+            mean = read(voxels, (TERMS + RESIDUAL, 0)) * share
+            noise = maximum(read(voxels, (SUMS - 1, 0)) * share - mean * mean, 1e-8)
             for i in range(4):
-                own = read(sums, (y, s, TERMS + i, x))
-                write(right, (i, 0), read(sums, (y, s, _product(i, RESIDUAL), x)) - own * mean)
+                own = read(voxels, (TERMS + i, 0))
+                write(right, (i, 0), read(voxels, (_product(i, RESIDUAL), 0)) - own * mean)
                 for j in range(i, 4):
-                    means = own * read(sums, (y, s, TERMS + j, x)) * share
-                    write(band, (i, j - i, 0), read(sums, (y, s, _product(i, j), x)) - means)
+                    means = own * read(voxels, (TERMS + j, 0)) * share
+                    write(band, (i, j - i, 0), read(voxels, (_product(i, j), 0)) - means)
                 ridge = noise / (read_first(priors, (i, s, y, x), nx - x) + 1e-12)
-                add_to(band, (i, 0, 0), ridge + read(sums, (y, s, _product(i, i), x)) * ROUNDING)
+                add_to(band, (i, 0, 0), ridge + read(voxels, (_product(i, i), 0)) * ROUNDING)
             solve_side_by_side(band, 4, right)
             for i in range(4):
                 write_first(maps, (i, s, y, x), read(right, (i, 0)), nx - x)
 
 
 @kernel
-def subtract(
-    values: Image, depths: Image, gains: Image, to_pixels: Image, maps: Image, out: Image
-) -> None:
-    """Take the fitted maps out of one volume's residuals.
+def subtract(values: Image, depths: Image, gains: Image, to_pixels: Image, maps: Image) -> None:
+    """Take the fitted maps out of one volume's residuals, in place.
 
     Parameters
     ----------
@@ -161,18 +168,18 @@ def subtract(
         The volume's :class:`Columns`.
     maps
         (4, slices, y, x) from :meth:`DetailFit.solve`.
-    out
-        (slices, y, x) gets the new values. It must not be `values` itself.
     """
     slices, ny, nx = values.shape
     for s in range(slices):
         for y in range(ny):
-            x = 0
-            while x < nx:
-                k, count, terms = _run(values, depths, gains, to_pixels, s, y, x)
-                fitted = filled(0)
-                if 0 <= k < slices:
+            for x in range(0, nx, WIDTH):
+                nearest, used, terms = _samples(values, depths, gains, to_pixels, s, y, x)
+                residual = terms[RESIDUAL]
+                while first_flagged(used) < WIDTH:
+                    k = lane(nearest, first_flagged(used))
+                    fitted = filled(0)
                     for i in range(4):
-                        fitted += terms[i] * read_first(maps, (i, k, y, x), nx - x)
-                write_first(out, (s, y, x), terms[RESIDUAL] - fitted, nx - x)
-                x += count
+                        fitted += terms[i] * read_first(maps, (i, int(k), y, x), nx - x)
+                    residual -= where(nearest == k, fitted, 0)
+                    used &= nearest != k
+                write_first(values, (s, y, x), residual, nx - x)

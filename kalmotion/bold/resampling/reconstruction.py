@@ -23,7 +23,7 @@ from kalmotion.bold.screening.volumes import survey
 from kalmotion.core.acquisition import Acquisition
 from kalmotion.core.arrays import AnyArray, Array, Image, Mask
 from kalmotion.core.errors import InputError
-from kalmotion.core.parallel import spans, thread_limit, thread_map
+from kalmotion.core.parallel import spans, thread_count, thread_limit, thread_map
 from kalmotion.core.progress import advance
 from kalmotion.core.track import Track
 
@@ -111,7 +111,9 @@ class Reconstruction:
         covered = np.ones(self._stack.shape, bool)
         reach = 0 if self._shifts is None else REACH
         ready: dict[int, Columns] = {}
-        for span in spans(stack.volumes, stack.batch):
+        # Whole chunks for every thread, as far as memory allows. No result depends on their number.
+        chunks = min(-(-thread_count() // stack.chunk), max(stack.batch // stack.chunk, 1))
+        for span in spans(stack.volumes, chunks * stack.chunk):
             block = np.empty((*self.reference.shape, span.stop - span.start), np.float32, "F")
             with thread_limit(None):
                 if reach:

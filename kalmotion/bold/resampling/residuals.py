@@ -101,11 +101,9 @@ class Residuals:
         else:
             columns = columns._replace(values=values)
             columns.locate(*self._placement.of(v))
-        if (detail := self._details.get(self._stack.contrast[v])) is None:
-            return columns
-        values = np.empty_like(columns.values)
-        detail_sums.subtract(*columns, detail, values)
-        return columns._replace(values=values)
+        if (detail := self._details.get(self._stack.contrast[v])) is not None:
+            detail_sums.subtract(*columns, detail)
+        return columns
 
     def outlier_weights(self) -> Array:
         """(volumes, slices) weights that leave no slice more misfit than an ordinary one."""

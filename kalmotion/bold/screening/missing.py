@@ -1,7 +1,6 @@
 """Zeros that were never measured: empty slices, unfinished volumes and a fixed mask."""
 
 import numpy as np
-from scipy import ndimage
 
 from kalmotion.bold.screening.thumbnails import tissue_level
 from kalmotion.core.arrays import AnyArray, Image, Mask
@@ -59,6 +58,15 @@ def fixed_mask(series: AnyArray, volumes: Mask, dead: Mask, slice_axis: int) -> 
         return None
     image = np.nan_to_num(series[..., chosen[len(chosen) // 2]], posinf=0, neginf=0)
     tissue = image > _TISSUE * tissue_level(image[::2, ::2])
-    surface = tissue & ndimage.binary_dilation(~tissue)
-    cut = tissue & ndimage.binary_dilation(zero)
-    return zero if cut.sum() > _CUT_SHARE * surface.sum() else None
+    surface, cut = (np.count_nonzero(tissue & _widened(other)) for other in (~tissue, zero))
+    return zero if cut > _CUT_SHARE * surface else None
+
+
+def _widened(mask: Mask) -> Mask:
+    """`mask` with the six neighbours of each of its voxels."""
+    wide = mask.copy("K")
+    for axis in range(3):
+        source, target = np.moveaxis(mask, axis, 0), np.moveaxis(wide, axis, 0)
+        target[1:] |= source[:-1]
+        target[:-1] |= source[1:]
+    return wide

@@ -14,6 +14,7 @@ from kalmotion.bold.screening.values import check_sorting, check_values, nothing
 from kalmotion.core.acquisition import Acquisition
 from kalmotion.core.arrays import AnyArray, Array, Image, Indices, Mask
 from kalmotion.core.errors import InputError
+from kalmotion.core.parallel import spans, thread_map
 
 __all__ = ["Screening", "check_dummy_scans", "screen_volumes", "survey"]
 
@@ -137,7 +138,7 @@ def survey(series: AnyArray, acquisition: Acquisition) -> Content | None:
 def _without_image(thumbnails: Image, incomplete: Mask) -> Mask:
     """(volumes,) volumes that are blank, or both dim and unlike the rest, whatever their scale."""
     rows = thumbnails.reshape(len(thumbnails), -1)
-    spread = rows.std(1)
+    spread = np.concatenate(thread_map(lambda some: rows[some].std(1), spans(len(rows), 16)))
     empty = spread == 0
     dim = spread <= _DIM * np.percentile(spread, 75)
     if not dim.all():

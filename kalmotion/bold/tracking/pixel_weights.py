@@ -3,10 +3,12 @@
 import numpy as np
 from scipy import ndimage
 
+from kalmotion.bold.model.rows import OVERHANG
 from kalmotion.bold.model.stack import Stack
-from kalmotion.bold.model.template import OVERHANG, Template
+from kalmotion.bold.model.template import Template
 from kalmotion.bold.tracking.normal_equations import LEAST_VARIANCE
 from kalmotion.core.arrays import Array, Image
+from kalmotion.core.robust import quantile
 
 _FULL_SUPPORT = 4.0  # slices that must have seen a place for the template to count fully there
 _TISSUE = 0.4  # of the brain's brightness
@@ -34,14 +36,16 @@ def _precision(stack: Stack, template: Template, blurred: bool) -> Image:
     roi = (roi[1:] + roi[:-1]) * np.float32(0.5)
     # Between slices that never moved the template is interpolated; past the last, it is a guess.
     seen = _around(template.support)
-    enough = min(_FULL_SUPPORT, 0.5 * float(np.median(seen[2 * OVERHANG : -2 * OVERHANG])))
+    enough = min(_FULL_SUPPORT, 0.5 * float(quantile(seen[2 * OVERHANG : -2 * OVERHANG], 0.5)))
     known = np.square(np.clip(seen / max(enough, 1e-3), 0, 1))
     known[:, [0, -1]] = known[:, :, [0, -1]] = 0
     if blurred:  # in a search, brain that a trial pose moves out of the ROI must still count
         return np.asarray(known * np.maximum(roi, 0.5), np.float32)
     weight = known * roi
     squares = _around(template.variance * template.support)
-    usual = np.median((squares / (seen + 1e-6))[::2, ::2][weight[::2, ::2] > 0.5 * weight.max()])
+    variance = squares[::2, ::2] / (seen[::2, ::2] + 1e-6)
+    typical = variance[weight[::2, ::2] > 0.5 * weight.max()]
+    usual = quantile(typical, 0.5) if typical.size else LEAST_VARIANCE
     ratio = (squares / max(float(usual), LEAST_VARIANCE) + _FULL_SUPPORT) / (seen + _FULL_SUPPORT)
     # Only half of the variance is taken from the map, which is noisy where few slices have been.
     return np.asarray(2 * weight / (ratio + 1), np.float32)

@@ -39,12 +39,12 @@ class Points:
 
         def contrast(v: int) -> Image:
             slopes = np.gradient(self._read(v), *steps.tolist())  # NaN at the edge of a gap
-            return np.asarray(sum(np.nan_to_num(slope * slope) for slope in slopes))
+            return np.asarray(sum(np.fmax(slope * slope, 0) for slope in slopes))
 
         near = stack.widened_roi(_WANDER + 2 * blur)[:, :: strides[0], :: strides[1]]
         score = sum(thread_map(contrast, stack.spread(8))) * near
         rank = max(score.size - budget, 0)
-        chosen = np.flatnonzero(score > np.partition(score.ravel(), rank)[rank])
+        chosen = np.flatnonzero(score > np.sort(score, None)[rank])
         s, j, i = np.unravel_index(chosen, score.shape)
         self.pixels = np.array([i * strides[1], j * strides[0]], np.float32)
         self.starts = np.searchsorted(s, np.arange(stack.shape[0] + 1))

@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from kalmotion.bold.model.placement import field_at
-from kalmotion.bold.model.rows import MARGIN, cubic_taps
-from kalmotion.bold.model.template import OVERHANG
+from kalmotion.bold.model.rows import MARGIN, OVERHANG, cubic_taps
 from kalmotion.core.arrays import Image
 from kalmotion.core.interpolation.blocks import (
     filled,

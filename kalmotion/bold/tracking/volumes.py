@@ -14,6 +14,7 @@ from kalmotion.core.arrays import Array, Image, Mask
 from kalmotion.core.errors import InputError
 from kalmotion.core.parallel import thread_map
 from kalmotion.core.poses import to_matrices
+from kalmotion.core.robust import middle_images
 from kalmotion.core.track import Track
 
 _DAMPING = 100.0  # information that holds a direction which a volume does not measure
@@ -113,8 +114,12 @@ def _quietest(stack: Stack) -> list[int]:
         thinned = stack.series[v, ::2, ::4, ::4].astype(np.float32).ravel()
         return np.where(np.isfinite(thinned), thinned, np.float32(0))
 
-    thumbnails = np.stack(thread_map(thumbnail, steady))
-    steps = np.abs(np.diff(thumbnails, axis=0)).mean(1)
-    steps = np.r_[steps[:1], steps, steps[-1:]] if len(steps) else np.zeros(2)
-    distance = np.abs(thumbnails - np.median(thumbnails[:: 1 + len(steady) // 16], 0)).mean(1)
+    def distances(k: int) -> tuple[float, float]:
+        own = thumbnails[k]
+        return np.abs(own - thumbnails[k - 1]).mean(), np.abs(own - usual).mean()
+
+    thumbnails = thread_map(thumbnail, steady)
+    usual = np.mean(middle_images(thumbnails[:: 1 + len(steady) // 16]), 0)
+    steps, distance = np.array(thread_map(distances, range(len(steady)))).T
+    steps = np.pad(steps[1:], 1, "edge") if len(steps) > 1 else np.zeros(2)
     return [int(steady[np.argmin(steps[1:] + steps[:-1] + distance)])]

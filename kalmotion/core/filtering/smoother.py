@@ -184,17 +184,23 @@ def _solve(
 ) -> tuple[Array, Array, Array, Array]:
     """Means and covariances of the states, then of the increments."""
     points = np.ascontiguousarray(points, float)
-    band, right = _normal_equations(
+    n, d = points.shape
+    band, right = np.zeros((n * d, 3 * d)), np.zeros(n * d)
+    _normal_equations(
         weights,
         points,
         np.ascontiguousarray(evidence.information, float),
         np.ascontiguousarray(evidence.gradient, float),
         np.asarray(np.linalg.inv(noise.shape), float),
         np.ascontiguousarray(noise.activity, float),
+        band,
+        right,
     )
     change, inverse = solve_and_invert(band, right)
     mean = points + change.reshape(points.shape)
-    return mean, *_moments(weights, mean, inverse)
+    moments = np.empty((n, d, d)), np.empty((n - 1, d)), np.zeros((n - 1, d, d))
+    _moments(weights, mean, inverse, *moments)
+    return mean, *moments
 
 
 @kernel
@@ -205,7 +211,9 @@ def _normal_equations(
     gradient: Array,
     precision: Array,
     activity: Array,
-) -> tuple[Array, Array]:
+    band: Array,
+    right: Array,
+) -> None:
     """The posterior precision as a band, and the gradient of the log posterior at `points`.
 
     Parameters
@@ -220,16 +228,10 @@ def _normal_equations(
         (d, d) inverse of the process noise's shape.
     activity
         (n − 1,) scale of the process noise.
-
-    Returns
-    -------
     band, right
-        (n d, 3 d) matrix and (n d,) right-hand side of the normal equations.
+        Zeros, which get the (n d, 3 d) matrix and the (n d,) right-hand side.
     """
     n, d = points.shape
-    band = np.zeros((n * d, 3 * d))
-    right = np.zeros(n * d)
-    increment = np.zeros(d)
     for k in range(n):
         for i in range(d):
             right[k * d + i] = gradient[k, i]
@@ -238,24 +240,27 @@ def _normal_equations(
     for k in range(n - 1):
         first = 1 if k == 0 else 0
         for i in range(d):
-            increment[i] = weights[k, 2] * (points[k + 1, i] - points[k, i])
-            increment[i] += weights[k, 0] * (points[k - 1 + first, i] - points[k, i])
-        for a in range(first, 3):
-            weight = weights[k, a] / activity[k]
-            for i in range(d):
-                row = (k + a - 1) * d + i
-                for j in range(d):
-                    right[row] -= weight * precision[i, j] * increment[j]
+            pull = 0.0
+            for j in range(d):
+                increment = weights[k, 2] * (points[k + 1, j] - points[k, j])
+                increment += weights[k, 0] * (points[k - 1 + first, j] - points[k, j])
+                pull += precision[i, j] * increment
+            for a in range(first, 3):
+                weight = weights[k, a] / activity[k]
+                row = np.uint64((k + a - 1) * d + i)
+                right[row] -= weight * pull
                 for b in range(a, 3):
+                    product = weight * weights[k, b]
                     for j in range(i if a == b else 0, d):
-                        band[row, (b - a) * d + j - i] += weight * weights[k, b] * precision[i, j]
+                        band[row, np.uint64((b - a) * d + j - i)] += product * precision[i, j]
     for row in range(n * d):
         band[row, 0] = band[row, 0] * (1 + _RIDGE) if band[row, 0] > 0 else _RIDGE
-    return band, right
 
 
 @kernel
-def _moments(weights: Array, mean: Array, inverse: Array) -> tuple[Array, Array, Array]:
+def _moments(
+    weights: Array, mean: Array, inverse: Array, cov: Array, increments: Array, increment_cov: Array
+) -> None:
     """The posterior moments that the update of the process noise needs.
 
     Parameters
@@ -266,68 +271,62 @@ def _moments(weights: Array, mean: Array, inverse: Array) -> tuple[Array, Array,
         (n, d) posterior means of the states.
     inverse
         (n d, 3 d) band of their posterior covariance.
-
-    Returns
-    -------
     cov
-        (n, d, d) covariance of each state.
+        (n, d, d) gets the covariance of each state.
     increments, increment_cov
-        (n − 1, d) means and (n − 1, d, d) covariances of the increments.
+        These get the increments' (n − 1, d) means, and their (n − 1, d, d) covariances added.
     """
     n, d = mean.shape
-    cov = np.empty((n, d, d))
-    increments = np.zeros((n - 1, d))
-    increment_cov = np.zeros((n - 1, d, d))
     for k in range(n):
         for i in range(d):
             for j in range(i, d):
                 cov[k, i, j] = cov[k, j, i] = inverse[k * d + i, j - i]
     for k in range(n - 1):
-        for a in range(1 if k == 0 else 0, 3):
-            for i in range(d):
-                increments[k, i] += weights[k, a] * mean[k + a - 1, i]
-                for j in range(d):
-                    increment_cov[k, i, j] += weights[k, a] ** 2 * cov[k + a - 1, i, j]
-                for b in range(a + 1, 3):
-                    for j in range(d):
-                        term = inverse[(k + a - 1) * d + i, (b - a) * d + j - i]
-                        term *= weights[k, a] * weights[k, b]
-                        increment_cov[k, i, j] += term
-                        increment_cov[k, j, i] += term
-    return cov, increments, increment_cov
+        before = k - 1 if k else 0  # the first increment gives that state no weight
+        u, v, w = weights[k, 0] * (k > 0), weights[k, 1], weights[k, 2]
+        for i in range(d):
+            increments[k, i] = u * mean[before, i] + v * mean[k, i] + w * mean[k + 1, i]
+            early, late = np.uint64(before * d + i), np.uint64(k * d + i)
+            for j in range(d):
+                near, far = np.uint64(d + j - i), np.uint64(2 * d + j - i)
+                own = u * u * cov[before, i, j] + v * v * cov[k, i, j] + w * w * cov[k + 1, i, j]
+                shared = u * v * inverse[early, near] + u * w * inverse[early, far]
+                shared += v * w * inverse[late, near]
+                increment_cov[k, i, j] += own + shared
+                increment_cov[k, j, i] += shared
 
 
-@kernel
 def _pool(times: Array, values: Array, window_s: float) -> Array:
-    """Average over a nearly Gaussian window, in linear time, by two two-sided exponential passes.
+    """Sum over a nearly Gaussian window, in linear time, by two two-sided exponential passes.
+
+    The first pass sums, and the second averages.
 
     Parameters
     ----------
     times
         (n,) increasing times [s].
     values
-        (n,) values to average.
+        (n,) values to pool.
     window_s
         Approximate SD of the window.
     """
-    n = len(times)
-    kept = np.empty(n)
+    kept = np.exp(-2 * np.diff(times) / window_s)
+    sums, mass = np.empty((2, len(times)))
+    once = np.empty(len(times))
+    _fading_sums(kept, values, once)
+    _fading_sums(kept, once, sums)
+    _fading_sums(kept, np.ones(len(times)), mass)
+    return np.asarray(sums / mass)
+
+
+@kernel
+def _fading_sums(kept: Array, values: Array, sums: Array) -> None:
+    """Sum the (n,) `values` around each, of which the (n − 1,) steps between them keep a share."""
+    n = len(values)
+    sums[0] = values[0]
     for k in range(1, n):
-        kept[k] = np.exp(-2 * (times[k] - times[k - 1]) / window_s)
-    pooled: Array = values.copy()
-    mass = np.ones(n)
-    for _ in range(2):
-        source = pooled.copy()
-        mass[:] = 1
-        for step in (1, -1):
-            carry = 0.0
-            count = 0.0
-            for m in range(1, n):
-                k = m if step == 1 else n - 1 - m
-                fade = kept[k if step == 1 else k + 1]
-                carry = fade * (carry + source[k - step])
-                count = fade * (count + 1)
-                pooled[k] += carry
-                mass[k] += count
-    pooled /= mass
-    return pooled
+        sums[k] = values[k] + kept[k - 1] * sums[k - 1]
+    carry = 0.0
+    for k in range(n - 2, -1, -1):
+        carry = kept[k] * (carry + values[k + 1])
+        sums[k] += carry

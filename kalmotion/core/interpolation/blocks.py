@@ -5,12 +5,15 @@ axis. Nothing is checked, so an array is either padded, or is read and written b
 take a count. For arithmetic on blocks, see :mod:`kalmotion.core.interpolation.simd`.
 """
 
+from math import prod
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
+from kalmotion.core.arrays import Image
 from kalmotion.core.interpolation.simd import (
     BLOCK,
     FLAGS,
@@ -31,6 +34,14 @@ _BYTES = ir.VectorType(ir.IntType(8), WIDTH)
 def padded(length: int) -> int:
     """The least whole number of blocks' lanes that holds `length` numbers."""
     return -(-length // WIDTH) * WIDTH
+
+
+def aligned_zeros(*shape: int) -> Image:
+    """Zeros whose last axis is :func:`padded`, and in which no block straddles two cache lines."""
+    shape = (*shape[:-1], padded(shape[-1]))
+    spare = np.zeros(prod(shape) + WIDTH, np.float32)
+    start = -spare.ctypes.data // spare.itemsize % WIDTH
+    return spare[start : start + prod(shape)].reshape(shape)
 
 
 def _index_type(array: Any, index: Any) -> Any:
@@ -73,6 +84,18 @@ def leading(_: Any, flags: Any) -> Any:
         word = context.get_value_type(types.intp)
         bits = builder.zext(builder.bitcast(args[0], ir.IntType(WIDTH)), word)
         return builder.cttz(builder.not_(builder.or_(bits, word(1))), cgutils.true_bit)
+
+    return types.intp(FLAGS), build
+
+
+@intrinsic
+def first_flagged(_: Any, flags: Any) -> Any:
+    """``first_flagged(flags)``: the first lane that is flagged, or 8 if none is."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        word = context.get_value_type(types.intp)
+        bits = builder.zext(builder.bitcast(args[0], ir.IntType(WIDTH)), word)
+        return builder.cttz(builder.or_(bits, word(1 << WIDTH)), cgutils.true_bit)
 
     return types.intp(FLAGS), build
 
@@ -142,6 +165,18 @@ def write_first(_: Any, array: Any, index: Any, block: Any, count: Any) -> Any:
     if array.dtype != {BLOCK: types.float32, FLAGS: types.boolean}[block]:
         return None
     return types.void(array, _index_type(array, index), block, types.intp), build
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """``prefetch(array, index)``: start bringing that place into the cache. Any index is safe."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = _address(context, builder, array, args, ir.IntType(8))
+        for_reading, second_level, data = INDEX(0), INDEX(2), INDEX(1)
+        call(builder, "llvm.prefetch.p0", ir.VoidType(), address, for_reading, second_level, data)
+
+    return types.void(array, _index_type(array, index)), build
 
 
 @intrinsic

@@ -116,6 +116,7 @@ _comparison("<=", operator.le)
 _comparison(">", operator.gt)
 _comparison(">=", operator.ge)
 _comparison("==", operator.eq)
+_comparison("!=", operator.ne)
 _lanewise(operator.and_, operator.iand)(lambda builder, a, b: builder.and_(a, b))
 
 

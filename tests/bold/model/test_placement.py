@@ -8,8 +8,8 @@ from scipy.spatial.transform import Rotation
 
 from kalmotion.bold.model.columns import onto_columns
 from kalmotion.bold.model.placement import NODES
-from kalmotion.bold.model.rows import MARGIN
-from kalmotion.bold.model.template import OVERHANG, Template
+from kalmotion.bold.model.rows import MARGIN, OVERHANG
+from kalmotion.bold.model.template import Template
 
 SLICES, NY = 3, 11
 EPS = np.finfo(np.float32).eps

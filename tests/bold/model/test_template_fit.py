@@ -4,7 +4,7 @@ import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import BSpline
 
-from kalmotion.bold.model.template import OVERHANG
+from kalmotion.bold.model.rows import OVERHANG
 from kalmotion.bold.model.template_fit import _fit, _gather
 
 KNOTS, NY, NX, SAMPLES = 19, 3, 11, 120

@@ -9,8 +9,7 @@ from scipy import linalg, ndimage
 from scipy.spatial.transform import Rotation
 
 from kalmotion.bold.model.placement import NODES
-from kalmotion.bold.model.rows import MARGIN
-from kalmotion.bold.model.template import OVERHANG
+from kalmotion.bold.model.rows import MARGIN, OVERHANG
 from kalmotion.bold.tracking.following import follow
 from kalmotion.bold.tracking.normal_equations import normal_equations
 from kalmotion.core.filtering.kalman import Belief, Evidence, iterated_update
