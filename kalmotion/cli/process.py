@@ -1,6 +1,7 @@
 """Starting and ending the process cheaply, as fixed costs decide the time of a short run."""
 
 import atexit
+import ctypes
 import gc
 import os
 import sys
@@ -12,6 +13,9 @@ from typing import Any, NoReturn
 
 # SciPy's packages take hold of these as they are imported, but seldom or never call them.
 _SELDOM_USED = ("numpy.f2py", "numpy.testing", "numpy.polynomial", "scipy.special")
+# Where they are installed nibabel imports these, to parse header extensions and to seek in files.
+_NIBABEL_EXTRAS = ("pydicom", "indexed_gzip")
+_MALLOC_SETTINGS = {-1: 2**26, -3: 2**25}  # M_TRIM_THRESHOLD and M_MMAP_THRESHOLD [bytes]
 
 
 @contextmanager
@@ -30,15 +34,24 @@ def trim_libraries() -> None:
     for name in _SELDOM_USED:
         package, _, member = name.rpartition(".")
         vars(import_module(package)).setdefault(member, _Deferred(name))
-    # Where pydicom is installed nibabel imports it, to parse header extensions that are never read.
-    if "pydicom" not in sys.modules:
-        sys.modules["pydicom"] = None  # type: ignore[assignment]
-        try:
-            import_module("nibabel")
-        finally:
-            del sys.modules["pydicom"]
+    hidden = [name for name in _NIBABEL_EXTRAS if name not in sys.modules]
+    sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
+    try:
+        import_module("nibabel")
+    finally:
+        for name in hidden:
+            del sys.modules[name]
+    # A thread that decompresses would otherwise wait 5 ms for the interpreter after each block.
+    sys.setswitchinterval(2e-4)
     # No kernel uses an extension, for which numba would search every installed package.
     vars(import_module("numba.core.entrypoints"))["_already_initialized"] = True
+
+
+def keep_freed_memory() -> None:
+    """Have glibc reuse the memory of volume-sized arrays, which the system would clear anew."""
+    with suppress(AttributeError):  # another C library
+        for setting, size in _MALLOC_SETTINGS.items():
+            ctypes.CDLL(None).mallopt(setting, size)
 
 
 def exit_at_once(status: int) -> NoReturn:

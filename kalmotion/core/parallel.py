@@ -29,6 +29,7 @@ _FAST = {"reassoc", "contract", "arcp", "nsz", "afn"}
 _threads: ContextVar[int | None] = ContextVar("threads", default=None)
 _helpers: ContextVar[tuple[int, ThreadPoolExecutor] | None] = ContextVar("helpers", default=None)
 _MOST_HELPERS = 1024  # each is started only when there is work for it
+_cached: list[Any] = []
 _uncached: list[Callable[..., Any]] = []
 
 
@@ -47,6 +48,7 @@ def _compile(function: F, *, cache: bool = True, **options: Any) -> F:
         # files of the kernels and constants that are compiled into it.
         compiled._cache._cache_file._source_stamp = source_digest(function.__module__)
         compiled._cache.load_overload = partial(_load_cached, compiled._cache)
+        _cached.append(compiled)
     return cast(F, compiled)
 
 
@@ -60,9 +62,13 @@ def keeps_kernels() -> bool:
     return not _uncached
 
 
-def start_runtime() -> None:
-    """Build numba's allocator of arrays, which every kernel needs, unless that is done."""
-    rtsys.initialize(cpu_target.target_context)
+def load_kernels(package: str) -> None:
+    """Load each kernel of `package` that has been imported, as far as the cache holds it."""
+    codegen = cpu_target.target_context.codegen()
+    for compiled in [each for each in _cached if each.__module__.startswith(package)]:
+        for key in compiled._cache._cache_file._load_index():
+            if key == compiled._cache._index_key(key[0], codegen):  # made for this processor
+                compiled.compile(key[0])
 
 
 def _load_cached(cache: Any, signature: Any, context: Any) -> Any:
@@ -70,7 +76,7 @@ def _load_cached(cache: Any, signature: Any, context: Any) -> Any:
 
     Machine code needs the runtime alone. If there is none to load, numba sets up the rest itself.
     """
-    start_runtime()
+    rtsys.initialize(cpu_target.target_context)
     with cache._guard_against_spurious_io_errors():
         return cache._load_overload(signature, context)
 

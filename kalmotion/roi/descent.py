@@ -90,12 +90,17 @@ def _non_negative_fit(columns: Array, values: Array, weights: Array) -> Array:
     return np.asarray(coefficients)
 
 
-@kernel
 def _interpolate(maps: Image, indices: Array) -> tuple[Array, Array]:
     """Trilinear values (n, maps + 1) and slopes (n, 3, maps + 1); the extra map is a constant."""
+    values = np.ones((len(indices), maps.shape[3] + 1))
+    slopes = np.zeros((len(indices), 3, maps.shape[3] + 1))
+    _trilinear(maps, indices, values, slopes)
+    return values, slopes
+
+
+@kernel
+def _trilinear(maps: Image, indices: Array, values: Array, slopes: Array) -> None:
     count = maps.shape[3]
-    values = np.ones((len(indices), count + 1))
-    slopes = np.zeros((len(indices), 3, count + 1))
     for n in range(len(indices)):
         x = min(max(indices[n, 0], 0.0), maps.shape[0] - 1.001)
         y = min(max(indices[n, 1], 0.0), maps.shape[1] - 1.001)
@@ -115,4 +120,3 @@ def _interpolate(maps: Image, indices: Array) -> tuple[Array, Array]:
             slopes[n, 0, m] = v1 - v0
             slopes[n, 1, m] = (1 - x) * (v01 - v00) + x * (v11 - v10)
             slopes[n, 2, m] = rise0 + x * (rise1 - rise0)
-    return values, slopes

@@ -5,6 +5,7 @@ path or at contents, and neither knows that a sidecar two folders up belongs to 
 """
 
 import hashlib
+import os
 import stat
 from collections.abc import Mapping
 from functools import lru_cache
@@ -12,19 +13,22 @@ from pathlib import Path
 from typing import Any
 
 from kalmotion._version import __version__
+from kalmotion.core.parallel import thread_limit, thread_map
 from kalmotion.io.bids.sidecars import companions
 
 _LARGE_BYTES = 1 << 20
+_PIECE_BYTES = 1 << 22  # that one thread hashes at a time
 
 
-def fingerprint(name: str, values: Mapping[str, Any]) -> str:
+def fingerprint(name: str, values: Mapping[str, Any], threads: int = 1) -> str:
     """A key for running `name` on `values`, which are paths, lists of paths or plain settings."""
-    described = [(key, _describe(values[key])) for key in sorted(values)]
+    with thread_limit(threads):
+        described = [(key, _describe(values[key])) for key in sorted(values)]
     return hashlib.sha256(ascii((__version__, name, described)).encode()).hexdigest()[:32]
 
 
 def _digest(path: Path) -> str:
-    """SHA-256 of a file's contents, or a word on why they cannot be read."""
+    """SHA-256 of the hashes of a file's pieces, or a word on why they cannot be read."""
     try:
         status = path.stat()
         if not stat.S_ISREG(status.st_mode):
@@ -46,7 +50,12 @@ def _describe(value: Any) -> Any:
 
 def _read_digest(path: Path) -> str:
     with path.open("rb") as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+        def hashed(start: int) -> bytes:
+            return hashlib.sha256(os.pread(stream.fileno(), _PIECE_BYTES, start)).digest()
+
+        pieces = thread_map(hashed, range(0, os.fstat(stream.fileno()).st_size, _PIECE_BYTES))
+    return hashlib.sha256(b"".join(pieces)).hexdigest()
 
 
 @lru_cache(maxsize=256)

@@ -16,7 +16,7 @@ from kalmotion.bold.model.rows import (
 )
 from kalmotion.bold.model.stack import Stack
 from kalmotion.core.arrays import Array, Image
-from kalmotion.core.interpolation.blocks import leading, ramp, write_first
+from kalmotion.core.interpolation.blocks import filled, leading, ramp, write_first
 from kalmotion.core.interpolation.simd import WIDTH, clamp, floor, lane, where
 from kalmotion.core.parallel import kernel, spans, thread_map
 
@@ -54,7 +54,8 @@ class Columns(NamedTuple):
 
     def locate(self, maps: Array, fields: Image) -> None:
         """Fill in all but the values, for slices that lie as :meth:`Placement.of` says."""
-        _locate(np.ascontiguousarray(maps), fields, self.to_pixels, self.depths, self.gains)
+        maps, bent = np.ascontiguousarray(maps), bool(fields.any())
+        _locate(maps, fields, bent, self.to_pixels, self.depths, self.gains)
 
 
 def onto_columns(
@@ -106,13 +107,17 @@ def in_batches(
 
 
 @kernel
-def _locate(maps: Array, fields: Image, to_pixels: Image, depths: Image, gains: Image) -> None:
+def _locate(
+    maps: Array, fields: Image, bent: bool, to_pixels: Image, depths: Image, gains: Image
+) -> None:
     """Find where each slice crosses each column.
 
     Parameters
     ----------
     maps, fields
         (slices, 4, 4) and (slices, nodes, nodes, 2), as from :meth:`Placement.of`.
+    bent
+        Whether the fields hold anything but zeros.
     to_pixels, depths, gains
         Outputs, as in :class:`Columns`.
     """
@@ -138,7 +143,9 @@ def _locate(maps: Array, fields: Image, to_pixels: Image, depths: Image, gains: 
             z0 = t[2, 1] * y + t[2, 2]
             for start in range(0, nx, WIDTH):
                 x = ramp() + start
-                shift, gain = field_at(fields, s, x * t[0, 0] + i0, x * t[1, 0] + j0, ny, nx)
+                shift = gain = filled(0)
+                if bent:
+                    shift, gain = field_at(fields, s, x * t[0, 0] + i0, x * t[1, 0] + j0, ny, nx)
                 write_first(depths, (s, y, start), x * t[2, 0] + z0 + shift, nx - start)
                 write_first(gains, (s, y, start), gain, nx - start)
 

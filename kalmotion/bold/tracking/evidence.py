@@ -8,13 +8,13 @@ import numpy as np
 
 from kalmotion.bold.model.stack import Stack
 from kalmotion.bold.model.template import Template
-from kalmotion.bold.tracking.following import follow
 from kalmotion.bold.tracking.normal_equations import LEAST_VARIANCE, SUMMARY, normal_equations
 from kalmotion.bold.tracking.pixel_weights import weighted_spline
 from kalmotion.bold.tracking.points import Points
 from kalmotion.bold.tracking.terms import ROWS
 from kalmotion.core.arrays import Array, Image, Indices
 from kalmotion.core.filtering.kalman import Evidence
+from kalmotion.core.interpolation.blocks import aligned_zeros
 from kalmotion.core.interpolation.simd import WIDTH
 from kalmotion.core.parallel import spans, thread_map
 
@@ -105,39 +105,14 @@ class Target:
         asked = volume, slices, *self._asked(rows, states, variance)[2:]
         return self._fit(asked, np.arange(self.stack.shape[0]))
 
-    def residuals(self, row: int, states: Array, variance: float) -> tuple[Array, Array]:
-        """The (n,) `variance` and `mass` that :meth:`fit` finds for one row at (n, 6) `states`."""
-        asked = self._asked(np.full(len(states), row), states, np.full(len(states), variance))
-        out = np.empty((len(states), 7, 7))
-        scene = self._scene(asked[0][0], self.stack.excitation_of)
-        normal_equations(scene, asked, False, self._room(), out)
-        return out[:, SUMMARY, 0], out[:, SUMMARY, 1]
-
-    def update(self, row: int, start: Array, sd: float, variance: float, usual: float) -> Array:
-        """(6,) the state of one excitation after the iterated EKF's update.
-
-        Parameters
-        ----------
-        row
-            The excitation, counted through the run.
-        start, sd
-            (6,) the mean of the prior, and its SD [brain radii].
-        variance, usual
-            The residual variance expected at `start`, and that of a good fit.
-        """
-        asked = self._asked(np.array([row]), start[None], np.array([variance]))
-        scene = self._scene(asked[0][0], self.stack.excitation_of)
-        follow(scene, asked, self._room(), np.empty((1, 7, 7)), start, sd, usual)
-        return np.asarray(asked[2][0])
-
     def _fit(self, asked: tuple[Any, ...], excitation_of: Indices) -> SliceFit:
         volume, excitation = asked[:2]
         found = np.empty((len(volume), 7, 7))
 
         def measure(rows: Indices) -> None:
             out = np.empty((len(rows), 7, 7))
-            scene = self._scene(volume[rows[0]], excitation_of)
-            normal_equations(scene, tuple(part[rows] for part in asked), True, self._room(), out)
+            scene = self.scene(volume[rows[0]], excitation_of)
+            normal_equations(scene, tuple(part[rows] for part in asked), True, self.room(), out)
             found[rows] = out
 
         # One slice is measured in many volumes in turn, as its part of the template is then cached.
@@ -149,9 +124,8 @@ class Target:
         evidence = Evidence(found[:, :6, :6].copy(), found[:, :6, 6].copy())
         return SliceFit(evidence, found[:, SUMMARY, 0].copy(), found[:, SUMMARY, 1].copy())
 
-    # The next three make the arguments of `normal_equations`.
-
-    def _scene(self, volume: int, excitation_of: Indices) -> Any:
+    def scene(self, volume: int, excitation_of: Indices) -> Any:
+        """The argument of :func:`normal_equations` for one `volume`."""
         points = self.points.pixels, self.points.starts, self.points.values
         return *self._splines[self._group[volume]], *points, self.fields, excitation_of
 
@@ -160,6 +134,7 @@ class Target:
         expected = np.maximum(variance, LEAST_VARIANCE)
         return volume, excitation, np.array(states, float, order="C"), expected, self.bands[rows]
 
-    def _room(self) -> Any:
-        terms = np.zeros((self._blocks, ROWS, WIDTH), np.float32)
+    def room(self) -> Any:
+        """The argument of :func:`normal_equations`, for one thread."""
+        terms = aligned_zeros(self._blocks, ROWS, WIDTH)
         return self._maps.copy(), terms, np.empty((ROWS, ROWS)), np.zeros((6, 6))

@@ -18,24 +18,31 @@ _TEMPERING = 0.3  # share of a blurred slice's information that is used
 
 @kernel
 def follow(
-    scene: Any, asked: Any, room: Any, out: Array, start: Array, prior_sd: float, usual: float
+    scene: Any, asked: Any, room: Any, out: Array, start: Array, noise: tuple[float, float, float]
 ) -> None:
-    """Update the state and the residual variance in `asked`, which holds one excitation.
+    """Update the last state in `asked`, and then find the residuals at all its states.
 
     Parameters
     ----------
     scene, asked, room, out
-        As for :func:`normal_equations`. The first linearisation is at the state in `asked`.
-    start, prior_sd
-        (6,) the mean of the prior, and its SD [brain radii].
-    usual
-        The residual variance of a good fit, below which no more weight is given.
+        As for :func:`normal_equations`. All that is asked is of one excitation.
+    start
+        (6,) the mean of the prior, at which the first linearisation is made [brain radii].
+    noise
+        The SD of the prior, the residual variance expected at `start`, and that of a good fit,
+        below which no more weight is given.
     """
-    _, _, states, expected, _ = asked
+    prior_sd, variance, usual = noise
+    last = len(out) - 1
+    own = asked[0][last:], asked[1][last:], asked[2][last:], asked[3][last:], asked[4][last:]
+    _, _, states, expected, _ = own
+    for i in range(6):
+        states[0, i] = start[i]
+    as_asked = expected[0]
     for _ in range(_ITERATIONS):
-        normal_equations(scene, asked, True, room, out)
-        variance = out[0, SUMMARY, 0]
         expected[0] = variance if variance > LEAST_VARIANCE else LEAST_VARIANCE
+        normal_equations(scene, own, True, room, out[:1])
+        variance = out[0, SUMMARY, 0]
         weight = _TEMPERING / (variance if variance > usual else usual)
         system = out[0]
         for i in range(6):
@@ -51,6 +58,8 @@ def follow(
             converged &= step * step <= _TOLERANCE_SD * _TOLERANCE_SD * system[i, i]
         if converged:
             break
+    expected[0] = as_asked
+    normal_equations(scene, asked, False, room, out)
 
 
 @subroutine

@@ -38,7 +38,7 @@ _RESCUED = 0.7  # of the misfit without the sensor, which halves the residual va
 
 
 def follow_guide(
-    track_with: Callable[[Track | None], Track], sensor: Track | None, options: ClockOptions
+    track_with: Callable[[Track | None], Track], sensor: Track, options: ClockOptions
 ) -> Track:
     """Track a run with the help of a sensor, as far as the images bear the sensor out.
 
@@ -54,11 +54,9 @@ def follow_guide(
     Returns
     -------
     Track
-        A row per slice. Given a sensor, its details gain ``Guide`` and perhaps ``Warnings``.
+        A row per slice. Its details gain ``Guide`` and perhaps ``Warnings``.
     """
     alone = track_with(None)
-    if sensor is None:
-        return alone
     if np.isfinite(sensor.parameters[:, 3:]).all(1).sum() < 2:
         return _noted(alone, ClockFit(), 0.0, ["The guide holds no orientations, so is not used."])
     samples = denoised(Samples.of(Source(sensor, "the guide")))

@@ -4,6 +4,8 @@ The slice's gain (see :mod:`kalmotion.bold.tracking.terms`) is marginalised, so 
 never read as motion and a slice with little structure carries little information.
 """
 
+import numpy as np
+
 from kalmotion.bold.model.twists import add_on_states, set_pose
 from kalmotion.bold.tracking.terms import (
     BANDED,
@@ -15,8 +17,8 @@ from kalmotion.bold.tracking.terms import (
     linearise,
 )
 from kalmotion.core.arrays import Array, Image, Indices
-from kalmotion.core.interpolation.blocks import filled, read, write
-from kalmotion.core.interpolation.simd import WIDTH, square_root, total
+from kalmotion.core.interpolation.blocks import filled, read, totals, write
+from kalmotion.core.interpolation.simd import WIDTH, lane, square_root, total
 from kalmotion.core.parallel import kernel, subroutine
 
 LEAST_VARIANCE = 1e-7  # variance below which noise is rounding
@@ -121,11 +123,9 @@ def _multiply(terms: Image, first: int, count: int, blocks: int, sums: Array) ->
                 c2, c3 = read(terms, (block, b + 2, 0)), read(terms, (block, b + 3, 0))
                 p0, p1, p2, p3 = p0 + p * c0, p1 + p * c1, p2 + p * c2, p3 + p * c3
                 q0, q1, q2, q3 = q0 + q * c0, q1 + q * c1, q2 + q * c2, q3 + q * c3
-            upper = total(p0), total(p1), total(p2), total(p3)
-            lower = total(q0), total(q1), total(q2), total(q3)
-            for column in range(4):
-                sums[a, b + column] = upper[column]
-                sums[a + 1, b + column] = lower[column]
+            found = totals((p0, p1, p2, p3, q0, q1, q2, q3))
+            for k in range(WIDTH):
+                sums[np.uint64(a + k // 4), np.uint64(b + k % 4)] = lane(found, k)
 
 
 @subroutine
@@ -142,10 +142,12 @@ def _marginalise_gain(sums: Array, first: int, count: int, variance: float) -> N
     for pivot in range(count - 1, GAIN - 1, -1):
         prior_sd = _GAIN_SD if pivot == GAIN else _SLOPE_SD if pivot < PLAIN else _BAND_SD
         sums[pivot, pivot] += variance / (prior_sd * prior_sd)
-        for a in range(first, pivot):
-            factor = sums[pivot, a] / sums[pivot, pivot]
-            for b in range(first, a + 1):
-                sums[a, b] -= factor * sums[pivot, b]
+        last = np.uint64(pivot)  # unsigned indices spare the inner loop a test for negative ones
+        scale = 1 / sums[last, last]
+        for a in range(np.uint64(first), last):
+            factor = sums[last, a] * scale
+            for b in range(np.uint64(first), a + np.uint64(1)):
+                sums[a, b] -= factor * sums[last, b]
 
 
 @subroutine

@@ -36,7 +36,9 @@ def _precision(stack: Stack, template: Template, blurred: bool) -> Image:
     roi = (roi[1:] + roi[:-1]) * np.float32(0.5)
     # Between slices that never moved the template is interpolated; past the last, it is a guess.
     seen = _around(template.support)
-    enough = min(_FULL_SUPPORT, 0.5 * float(quantile(seen[2 * OVERHANG : -2 * OVERHANG], 0.5)))
+    enough = min(
+        _FULL_SUPPORT, 0.5 * float(quantile(seen[2 * OVERHANG : -2 * OVERHANG, ::3, ::3], 0.5))
+    )
     known = np.square(np.clip(seen / max(enough, 1e-3), 0, 1))
     known[:, [0, -1]] = known[:, :, [0, -1]] = 0
     if blurred:  # in a search, brain that a trial pose moves out of the ROI must still count

@@ -5,11 +5,13 @@ Where it too fails, a Gaussian particle filter searches widely and hands its mea
 Lengths are in brain radii, so 0.25 is about 15 mm or 15° for an adult.
 """
 
-from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from kalmotion.bold.tracking.evidence import Target
+from kalmotion.bold.tracking.following import follow
+from kalmotion.bold.tracking.normal_equations import SUMMARY, normal_equations
 from kalmotion.bold.tracking.smoothing import Trajectory
 from kalmotion.core.arrays import Array, Indices
 from kalmotion.core.filtering.kalman import Belief
@@ -27,7 +29,7 @@ _ROUNDS = 4
 _THINNING = 3  # particles are only ranked, for which one point in this many is enough
 _EFFECTIVE_SAMPLES = 40.0  # effective sample size of the residuals of a blurred slice
 _STEP_PRIOR = 10.0  # weight of the heavy-tailed prior on a step
-_UNSEEN = 20.0  # misfit charged for pixels that a state pushes off the template
+_LOG_UNSEEN = np.log(20)  # misfit charged for pixels that a state pushes off the template
 
 
 def recover(path: Trajectory, target: Target, rng: np.random.Generator) -> int:
@@ -66,6 +68,7 @@ class _Search:
         self.usual = usual
         self.target, self.thinned = targets
         self.rng = rng
+        self.room = self.target.room()
 
     def sweep(self, lost: Indices, step: int) -> int:
         found = 0
@@ -77,18 +80,9 @@ class _Search:
     def _improve(self, k: int, step: int) -> bool:
         before = self.states[k - step]
         guess = before + _MOMENTUM * (before - self.states[k - 2 * step])
-        cost = self._cost(self.target, k, before)
-        candidates = np.array([self.states[k], self._follow(k, guess)])
-        costs = cost(candidates)
+        candidates, costs = self._follow(k, before, guess, [self.states[k]])
         if step == 1 and costs.min() > np.log(max(8, _PARTICLE_RMS**2 / self.usual[k])):
-            rough = self._cost(self.thinned, k, before)
-            belief = Belief(before, _JERK_SD**2 * np.eye(6))
-            for _ in range(_ROUNDS):
-                belief = particle_update(
-                    belief, lambda states: -rough(states), count=_PARTICLES, rng=self.rng
-                )
-            candidates = np.vstack([candidates, self._follow(k, belief.mean)])
-            costs = cost(candidates)
+            candidates, costs = self._follow(k, before, self._search(k, before), [*candidates])
         # A real jerk is one large step, whereas a false match needs two: away and back again.
         around = np.array([guess, self.states[min(max(k + step, 0), len(self.states) - 1)]])
         leaps = ((candidates[:, None] - around) ** 2).sum(2) / _WALK_SD**2
@@ -99,22 +93,45 @@ class _Search:
         self.states[k], self.variance[k] = candidates[best], self.usual[k] * np.exp(costs[best])
         return bool(costs[best] < costs[0] - 0.2)
 
-    def _cost(self, target: Target, k: int, neighbour: Array) -> Callable[[Array], Array]:
-        """A function that gives the log misfit of excitation `k` at each of (n, 6) states.
+    def _follow(
+        self, k: int, neighbour: Array, start: Array, earlier: list[Array]
+    ) -> tuple[Array, Array]:
+        """The `earlier` candidates and the iterated EKF's update from `start`, and their costs."""
+        states = np.array([neighbour, *earlier, start])
+        scene, asked, out = self._arguments(self.target, k, states)
+        follow(scene, asked, self.room, out, start, (_WALK_SD, self.variance[k], self.usual[k]))
+        return states[1:], self._costs(k, out)
 
-        What lies beyond the template at the (6,) state of its `neighbour` is not held against any.
+    def _search(self, k: int, neighbour: Array) -> Array:
+        """The mean of the particle filter, which starts from the state of a `neighbour`."""
+        states = np.tile(neighbour, (1 + _PARTICLES, 1))
+        scene, asked, out = self._arguments(self.thinned, k, states)
+
+        def score(particles: Array) -> Array:
+            states[1:] = particles
+            normal_equations(scene, asked, False, self.room, out)
+            return -self._costs(k, out)
+
+        belief = Belief(neighbour, _JERK_SD**2 * np.eye(6))
+        for _ in range(_ROUNDS):
+            belief = particle_update(belief, score, count=_PARTICLES, rng=self.rng)
+        return belief.mean
+
+    def _arguments(self, target: Target, k: int, states: Array) -> tuple[Any, Any, Array]:
+        """Those of the kernels, to try excitation `k` at a neighbour's state and then at others."""
+        stack, count = target.stack, len(states)
+        volume, excitation = divmod(k, stack.times.shape[1])
+        expected = np.array([self.usual[k]] + [4 * self.usual[k]] * (count - 1))
+        bands = target.bands[k : k + 1].repeat(count, 0)
+        asked = np.array([volume] * count), np.array([excitation] * count), states, expected, bands
+        return target.scene(volume, stack.excitation_of), asked, np.empty((count, 7, 7))
+
+    def _costs(self, k: int, out: Array) -> Array:
+        """The log misfit at each state but the first, from the `out` of :meth:`_arguments`.
+
+        What lies beyond the template at the first, the neighbour's, is not held against any.
         """
-        usual = self.usual[k]
-        whole = max(target.residuals(k, neighbour[None], usual)[1][0], 1e-6)
-
-        def cost(states: Array) -> Array:
-            variance, mass = target.residuals(k, states, 4 * usual)
-            seen = np.minimum(mass / whole, 1)
-            misfit = np.log(np.maximum(variance / usual, 0.5))
-            return np.asarray(seen * misfit + (1 - seen) * np.maximum(misfit, np.log(_UNSEEN)))
-
-        return cost
-
-    def _follow(self, k: int, start: Array) -> Array:
-        """One step of the iterated EKF, from `start`."""
-        return self.target.update(k, start, _WALK_SD, self.variance[k], self.usual[k])
+        variance, mass = out[1:, SUMMARY, 0], out[1:, SUMMARY, 1]
+        unseen = np.maximum(1 - mass / max(out[0, SUMMARY, 1], 1e-6), 0)
+        misfit = np.log(np.maximum(variance / self.usual[k], 0.5))
+        return np.asarray(misfit + unseen * np.maximum(_LOG_UNSEEN - misfit, 0))

@@ -169,7 +169,14 @@ class Trajectory:
         weak = little_brain(self.stack, target.template.image) | (self.seen < 0.5)
         evidence = Evidence(*self._weighted())
         found = find_strays(
-            self.times, self.states, self._linearised, evidence, self.noise, weak, self._window_s
+            self.times,
+            self.states,
+            self._linearised,
+            evidence,
+            self.noise,
+            weak,
+            self._window_s,
+            _PIECE,
         )
         if found.any():
             self.strays = found
@@ -201,7 +208,8 @@ class Trajectory:
             piece=_PIECE,
         )
         moved = self.states - self._linearised
-        chi_square, rank, leverage = _scatter(information, gradient, moved, self.cov)
+        chi_square, rank, leverage = found = np.zeros((3, len(moved)))
+        _scatter(information, gradient, moved, self.cov, np.empty((6, 7)), found)
         ratio = ((rank - leverage).sum() + 1) / (chi_square.sum() + 1)
         self.tempering = float(np.clip(self.tempering * np.clip(ratio, 0.3, 3), 0.003, 1))
         self._student_weights = (_FREEDOM + rank) / (
@@ -211,8 +219,8 @@ class Trajectory:
 
 @kernel
 def _scatter(
-    information: Array, gradient: Array, moved: Array, cov: Array
-) -> tuple[Array, Array, Array]:
+    information: Array, gradient: Array, moved: Array, cov: Array, work: Array, out: Array
+) -> None:
     """How far each excitation's own estimate lies from the smoothed path.
 
     Parameters
@@ -223,17 +231,14 @@ def _scatter(
         (n, 6) the smoothed states less those at which the evidence was taken [radii].
     cov
         (n, 6, 6) covariances of the smoothed states [radii²].
-
-    Returns
-    -------
-    tuple
-        Three (n,) arrays: the χ² of the residual, the number of directions that the excitation
-        measures, and its leverage on the path.
+    work
+        (6, 7) room to work in.
+    out
+        (3, n) zeros, which get the χ² of the residual, the number of directions that the
+        excitation measures, and its leverage on the path.
     """
-    n = len(gradient)
-    chi_square, rank, leverage = np.zeros(n), np.zeros(n), np.zeros(n)
-    work = np.empty((6, 7))
-    for k in range(n):
+    chi_square, rank, leverage = out[0], out[1], out[2]
+    for k in range(len(gradient)):
         for i in range(6):
             work[i, 6] = gradient[k, i]
             for j in range(6):
@@ -246,4 +251,3 @@ def _scatter(
             for row in range(i + 1, 6):
                 for j in range(i + 1, 7):
                     work[row, j] -= work[row, i] * work[i, j] / work[i, i]
-    return chi_square, rank, leverage

@@ -33,6 +33,7 @@ def find_strays(
     noise: ProcessNoise,
     weak: Mask,
     window_s: float,
+    piece: int | None = None,
 ) -> Mask:
     """(n,) the `weak` excitations whose states the others contradict.
 
@@ -46,6 +47,8 @@ def find_strays(
         The process noise to start from, and the span [s] over which it is learnt.
     weak
         (n,) excitations that hold little brain.
+    piece
+        As for :func:`robust_smooth`.
     """
     strays = np.zeros(len(times), bool)
     if weak.mean() > 0.5 or not weak.any():
@@ -68,7 +71,7 @@ def find_strays(
         noise._replace(activity=activity),
         window_s=window_s,
         iterations=_ITERATIONS,
-        piece=2000,
+        piece=piece,
     )
     apart = (states - expected)[weak]
     squares = np.vecdot(apart, np.linalg.solve(cov[weak], apart[..., None])[..., 0])

@@ -17,7 +17,6 @@ from kalmotion.bold.screening.volumes import survey
 from kalmotion.bold.tracking.continuity import without_contrast_steps
 from kalmotion.bold.tracking.evidence import Target
 from kalmotion.bold.tracking.faults import judge
-from kalmotion.bold.tracking.guidance import follow_guide
 from kalmotion.bold.tracking.guide import Guide
 from kalmotion.bold.tracking.points import Points
 from kalmotion.bold.tracking.recovery import recover
@@ -119,7 +118,11 @@ def track_slices(
         content = content or survey(series, acquisition)
         stack = Stack(series, acquisition, weights, unsteady, empty, options.dummy_scans, content)
         method = options.method if stack.times.shape[1] > 1 else "volume"
+        if method == "smoother" and guide is None:
+            return _smoothed_track(stack, options.random_seed, None)
         if method == "smoother":
+            from kalmotion.bold.tracking.guidance import follow_guide  # loads all of the fusion
+
             return follow_guide(
                 partial(_smoothed_track, stack, options.random_seed), guide, options
             )

@@ -4,34 +4,46 @@ import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from contextvars import copy_context
 from pathlib import Path
 from threading import Thread
 
 from kalmotion.core.errors import InputError
-from kalmotion.core.parallel import keeps_kernels, start_runtime
+from kalmotion.core.parallel import keeps_kernels, load_kernels, thread_limit
 from kalmotion.core.progress import COMPILING, listening
 from kalmotion.io.images.series import forget_series, read_series
 
+# In the order in which a run needs them.
+_KERNELS = ("bold.model", "bold.tracking", "core.filtering", "bold.resampling")
+
 
 @contextmanager
-def reading_ahead(series_file: Path) -> Iterator[None]:
-    """Decompress a series in a thread, while the kernels' runtime starts and inputs are hashed.
+def reading_ahead(series_file: Path, threads: int) -> Iterator[None]:
+    """Decompress a series and load the cached kernels, while inputs are hashed and the brain found.
 
-    The first step that asks for the series waits for this reading, and does not repeat it.
+    The first step that asks for either waits for this work, and does not repeat it. If the work
+    fails, that step meets the failure again, and reports it.
     """
 
     def read() -> None:
-        with suppress(InputError, MemoryError):  # that step meets it again, and reports it
+        with suppress(InputError, MemoryError):
             read_series(series_file)
 
-    thread = Thread(target=read, daemon=True)
-    thread.start()
-    try:
-        start_runtime()
-        yield
-    finally:
-        thread.join()
-        forget_series()
+    def load() -> None:
+        with suppress(Exception):
+            for package in _KERNELS:
+                load_kernels(f"kalmotion.{package}")
+
+    with thread_limit(threads):
+        helpers = [Thread(target=copy_context().run, args=[f], daemon=True) for f in (read, load)]
+        for helper in helpers:
+            helper.start()
+        try:
+            yield
+        finally:
+            for helper in helpers:
+                helper.join()
+            forget_series()
 
 
 @contextmanager

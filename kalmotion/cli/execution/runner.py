@@ -90,7 +90,7 @@ class Runner:
                 stack.enter_context(compiling_ahead())
                 # The series may not be needed, or an engine might fork while it is being read.
                 if not (self.engine or self.derivatives.holds_results(job)):
-                    stack.enter_context(reading_ahead(series_file))
+                    stack.enter_context(reading_ahead(series_file, threads))
             yield
 
     def _run(self, job: Job, threads: int) -> Outcome:
@@ -98,7 +98,8 @@ class Runner:
             raise InputError(job.error)
         if self.write_graph:
             write_text(self.derivatives.record_path(job).with_suffix(".dot"), job.graph.to_dot())
-        key = fingerprint(job.graph.key, {**job.known_inputs, "notes": [job.error, *job.warnings]})
+        described = {**job.known_inputs, "notes": [job.error, *job.warnings]}
+        key = fingerprint(job.graph.key, described, threads)
         work_dir = self._work_dir(job)
         try:
             outcome = self.derivatives.recall(job, key)

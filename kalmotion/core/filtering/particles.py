@@ -5,6 +5,7 @@ with those of :mod:`kalmotion.core.filtering.kalman`, whose `predict` is the tim
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 
@@ -52,13 +53,19 @@ def equalised_weights(scores: Array, dimension: int, *, sharpness: float = 1.0) 
         Exponent of the weights; larger values favour the best particles more.
     """
     losses = np.where(np.isnan(scores), np.inf, -scores)
-    _, level, ties = np.unique(losses, return_inverse=True, return_counts=True)
-    outscored_by = (np.cumsum(ties) - ties / 2) / len(scores)
+    ordered = np.sort(losses)
+    halves = ordered.searchsorted(losses) + ordered.searchsorted(losses, "right")  # of its rank
+    radii_squared = _chi_square_quantiles(2 * len(scores), dimension)[halves]
+    weights = np.exp(-sharpness / 2 * (radii_squared - radii_squared.min()))
+    return np.asarray(weights / weights.sum())
+
+
+@lru_cache(8)
+def _chi_square_quantiles(count: int, dimension: int) -> Array:
+    """(count,) the quantiles at 0, 1 / count, 2 / count and so on."""
     from scipy.special import chdtri  # slow to import, and most runs do without it
 
-    radii_squared = chdtri(dimension, 1 - outscored_by)
-    weights = np.exp(-sharpness * (radii_squared - radii_squared[0]) / 2)[level]
-    return np.asarray(weights / weights.sum())
+    return np.asarray(chdtri(dimension, 1 - np.arange(count) / count))
 
 
 def tempered_weights(log_likelihoods: Array, least_effective: float) -> Array:

@@ -96,9 +96,9 @@ def robust_smooth(
     iterations
         Number of times that the states and the process noise are estimated in turn.
     piece
-        If given, a longer run is solved in parallel, in overlapping pieces of at most this many
-        samples. The evidence must be so dense that states a tenth of a piece apart are
-        independent.
+        If given, a run of over half this many samples is solved in parallel, in overlapping pieces
+        of at most this many. The evidence must be so dense that states a tenth of a piece apart
+        are independent.
     """
     weights = increment_weights(times, noise.memory_s)
     d = points.shape[1]
@@ -159,7 +159,7 @@ def _solve_in_pieces(
     weights: Array, points: Array, evidence: Evidence, noise: ProcessNoise, piece: int | None
 ) -> tuple[Array, ...]:
     n = len(points)
-    if piece is None or n <= piece:
+    if piece is None or n <= piece // 2:
         return _solve(weights, points, evidence, noise)
 
     def solve(kept: slice) -> list[Array]:

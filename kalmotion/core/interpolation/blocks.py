@@ -101,6 +101,26 @@ def first_flagged(_: Any, flags: Any) -> Any:
 
 
 @intrinsic
+def totals(_: Any, blocks: Any) -> Any:
+    """``totals(blocks)``: a block whose lanes are the sums of each of a tuple of eight blocks."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def folded(first: Any, second: Any, these: list[int], offset: int) -> Any:
+            those = [lane + offset for lane in these]
+            return builder.fadd(
+                *(shuffled(builder, first, second, part) for part in (these, those))
+            )
+
+        parts = cgutils.unpack_tuple(builder, args[0])
+        for _ in range(2):  # within each half of a block, which is the cheap kind of shuffle
+            pairs = zip(parts[::2], parts[1::2], strict=True)
+            parts = [folded(a, b, [0, 2, 8, 10, 4, 6, 12, 14], 1) for a, b in pairs]
+        return folded(parts[0], parts[1], [0, 1, 2, 3, 8, 9, 10, 11], 4)
+
+    return BLOCK(types.UniTuple(BLOCK, WIDTH)), build
+
+
+@intrinsic
 def read(_: Any, array: Any, index: Any) -> Any:
     """``read(array, index)``: the block that starts there."""
 

@@ -1,7 +1,9 @@
 """NIfTI images: voxels in true units, on a grid in RAS+ millimetres."""
 
 import math
+from collections import deque
 from collections.abc import Iterable, Iterator
+from io import BufferedIOBase
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,7 @@ from kalmotion.core.errors import InputError
 from kalmotion.core.parallel import spans, thread_count
 from kalmotion.io.atomic import writing
 from kalmotion.io.images.nifti_header import Header, data_offset, mm_per_unit, opened, read_header
+from kalmotion.io.images.unzipping import read_in_parallel
 
 __all__ = ["Header", "read_header", "read_image", "read_volume", "write_image", "write_series"]
 
@@ -51,8 +54,14 @@ def read_voxels(header: Header, dtype: DTypeLike) -> AnyArray:
         raise InputError(
             f"{header.path} has shape {header.shape}, too large for the memory; allow more."
         ) from None
-    for _ in _filled(header, (voxels[span] for span in spans(voxels.size, _BLOCK_VOXELS))):
-        pass
+
+    def fill(stream: BufferedIOBase) -> None:
+        deque(_filled(header, stream, (voxels[s] for s in spans(voxels.size, _BLOCK_VOXELS))), 0)
+
+    size = data_offset(header.stored) + voxels.size * header.stored.get_data_dtype().itemsize
+    with opened(header.path) as stream:
+        if not read_in_parallel(header.path, size, fill):
+            fill(stream)
     return voxels.reshape(header.shape, order="F")
 
 
@@ -60,28 +69,30 @@ def read_volumes(header: Header) -> Iterator[Image]:
     """The (x, y, z) volumes of a series in true units, one at a time."""
     shape = header.shape[:3]
     blocks = (np.empty(math.prod(shape), np.float32) for _ in range(header.volumes))
-    return (block.reshape(shape, order="F") for block in _filled(header, blocks))
-
-
-def _filled(header: Header, blocks: Iterable[AnyArray]) -> Iterator[AnyArray]:
-    """Each of the flat `blocks`, once it holds the image's next voxels."""
-    stored = header.stored.get_data_dtype()
     with opened(header.path) as stream:
-        stream.read(data_offset(header.stored))
-        for block in blocks:
-            slope, intercept = scaling(header) if block.dtype.kind == "f" else (1, 0)
-            raw = block if stored == block.dtype else np.empty(block.size, stored)
-            if stream.readinto(raw.view(np.uint8).data) != raw.nbytes:
-                raise EOFError("it ends before its last voxel")
-            with np.errstate(all="ignore"):
-                if (slope, intercept) != (1, 0):
-                    block[:] = raw * np.float64(slope) + intercept
-                elif raw is not block:
-                    block[:] = raw
-            if block.dtype.kind == "f":
-                block[np.isinf(block)] = np.nan
-            yield block
-        stream.read(_BLOCK_VOXELS)  # gzip checks its checksum on reaching the end
+        yield from (block.reshape(shape, order="F") for block in _filled(header, stream, blocks))
+
+
+def _filled(
+    header: Header, stream: BufferedIOBase, blocks: Iterable[AnyArray]
+) -> Iterator[AnyArray]:
+    """Each of the flat `blocks`, once it holds the next voxels of the image that `stream` reads."""
+    stored = header.stored.get_data_dtype()
+    stream.read(data_offset(header.stored))
+    for block in blocks:
+        slope, intercept = scaling(header) if block.dtype.kind == "f" else (1, 0)
+        raw = block if stored == block.dtype else np.empty(block.size, stored)
+        if stream.readinto(raw.view(np.uint8).data) != raw.nbytes:
+            raise EOFError("it ends before its last voxel")
+        with np.errstate(all="ignore"):
+            if (slope, intercept) != (1, 0):
+                block[:] = raw * np.float64(slope) + intercept
+            elif raw is not block:
+                block[:] = raw
+        if block.dtype.kind == "f":
+            block[np.isinf(block)] = np.nan
+        yield block
+    stream.read(_BLOCK_VOXELS)  # gzip checks its checksum on reaching the end
 
 
 def write_image(

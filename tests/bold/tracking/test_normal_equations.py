@@ -161,6 +161,7 @@ def test_the_compiled_update_is_the_iterated_kalman_update(scene):
     prior = Belief(start, 0.06**2 * np.eye(6))
     expected = iterated_update(prior, measure, iterations=8, tolerance_sd=0.7).mean
     arrays, asked, room, out = _arguments(scene, [0], [(0, 0)], start, 0.01)
-    follow(arrays, asked, room, out, start, 0.06, NOISE**2)
+    follow(arrays, asked, room, out, start, (0.06, 0.01, NOISE**2))
     assert len(variances) > 2, "the update must take more than one step"
     assert_allclose(asked[2][0], expected, atol=1e-6)
+    assert_allclose(out[0, 6, 0], _kernel(scene, [0], [(0, 0)], asked[2][0], 0.01)[1][0], rtol=1e-5)
