@@ -3,13 +3,15 @@
 python benchmarks/serial_share.py BIDS OUT
 
 The command runs as on eight cores, but the tasks of its thread pool are taken one after another
-and timed. Whatever else the main thread does is serial, and so is reading the input. The other
-threads compress the output. The prediction is Amdahl's law, so it knows nothing of the memory's
-bandwidth or of waits for Python's global lock.
+and timed. All else that it does is serial, even what it does ahead, and so is fetching
+each decompressed block. The threads of rapidgzip and of the compressor count as parallel.
+
+Amdahl's law would let parallel work spread over any number of cores. The second prediction deals
+out the tasks as they are, so it also knows that there may be fewer tasks than cores. Neither knows
+of the memory's bandwidth, or of waits for Python's global lock.
 """
 
 import sys
-import threading
 import time
 from collections import Counter
 
@@ -18,8 +20,17 @@ from kalmotion.core import parallel
 CORES = 8
 
 
+def makespan(tasks: list[float], cores: int) -> float:
+    """When the last task ends, if each goes to the first core that is free."""
+    busy = [0.0] * cores
+    for seconds in tasks:
+        busy[busy.index(min(busy))] += seconds
+    return max(busy)
+
+
 def main(bids: str, out: str) -> None:
     serial_s: Counter[str] = Counter()
+    stages: list[list[float]] = []
     since = 0.0
 
     def timed_map(function, items):
@@ -27,36 +38,46 @@ def main(bids: str, out: str) -> None:
         items = list(items)
         if len(items) < 2 or parallel.thread_count() == 1:
             return [function(item) for item in items]
-        caller = sys._getframe(1)
-        serial_s[f"before {caller.f_code.co_qualname}"] += time.thread_time() - since
+        caller = sys._getframe(1).f_code.co_qualname
+        serial_s[f"before {caller}"] += time.thread_time() - since
+        results, tasks = [], []
         with parallel.thread_limit(1):
-            results = [function(item) for item in items]
+            for item in items:
+                start = time.thread_time()
+                results.append(function(item))
+                tasks.append(time.thread_time() - start)
+        if caller.endswith(".fill"):
+            serial_s["fetching the input"] += tasks.pop(0)
+        stages.append(tasks)
         since = time.thread_time()
         return results
+
+    class AtOnce:
+        """A thread whose work is done by the main one, so that all of it counts."""
+
+        def __init__(self, target, args, daemon):
+            self.start = lambda: target(*args)
+            self.join = lambda: None
 
     parallel.thread_map = timed_map  # before any module takes hold of it
     from kalmotion.cli.execution import head_start
     from kalmotion.cli.main import main as command
 
-    main_clock = time.pthread_getcpuclockid(threading.get_ident())
-
-    def timed_read(path, read=head_start.read_series):
-        """Count the time for which the main thread has nothing to do beside the reading."""
-        start = time.thread_time() - time.clock_gettime(main_clock)
-        read(path)
-        alone = time.thread_time() - time.clock_gettime(main_clock) - start
-        serial_s["waiting for the input"] += max(alone, 0)
-
-    head_start.read_series = timed_read
+    head_start.Thread = AtOnce
     threads = ["--nprocs", str(CORES), "--omp-nthreads", str(CORES)]
     if command([bids, out, "participant", "--no-report", *threads], own_process=True):
         raise SystemExit("The command failed.")
     serial_s["after the last task"] = time.thread_time() - since
     total_s = time.process_time()
+    libraries_s = total_s - time.thread_time()
     share = serial_s.total() / total_s
-    print(f"{total_s:.1f} s of CPU, of which {share:.1%} is serial")
+    print(
+        f"{total_s:.1f} s of CPU, {libraries_s:.1f} of them in gzip's threads; {share:.1%} serial"
+    )
     for cores in (2, 8, 32):
-        print(f"  {cores} cores: at most {1 / (share + (1 - share) / cores):.1f} times as fast")
+        amdahl_s = total_s * (share + (1 - share) / cores)
+        dealt_s = serial_s.total() + libraries_s / cores + sum(makespan(s, cores) for s in stages)
+        print(f"  {cores} cores: {amdahl_s:.1f} s by Amdahl's law, {dealt_s:.1f} s by its tasks")
     for name, seconds in serial_s.most_common(12):
         print(f"  {seconds:.2f} s {name}")
 

@@ -37,7 +37,7 @@ class Stack:
     to_frame, from_frame
         (4, 4) from voxel indices to the head frame, and back.
     chunk, batch
-        How many volumes to hand on at once, and to fit to at once.
+        How many volumes to hand on at once, and to work on at once.
     excitation_of
         (slices,) which excitation of its volume each slice belongs to.
     times

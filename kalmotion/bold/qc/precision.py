@@ -63,6 +63,7 @@ class NoiseRecorder:
         self._voxels = np.flatnonzero(brain)[order]
         self._starts = first = np.flatnonzero(np.diff(corners[order], prepend=-1))
         self._sizes = np.diff(first, append=len(order))
+        self._patch = np.repeat(np.arange(len(first)), self._sizes)
         self._slice = slices[order[first]]
         self._brightness = self._means(image)
         self._values = np.zeros((stack.volumes, len(first)), np.float32)
@@ -71,7 +72,8 @@ class NoiseRecorder:
     def add(self, volume: int, residual: Image, covered: Mask) -> None:
         """Take one (slices, y, x) corrected volume less its template, and what it measured."""
         self._values[volume] = self._means(residual)
-        self._measured[volume] = self._means(covered) > 0.5
+        unseen = self._patch[~covered.take(self._voxels)]
+        self._measured[volume] = 2 * np.bincount(unseen, minlength=len(self._sizes)) < self._sizes
 
     def finish(self, kept: Array) -> Precision:
         """The weights. `kept` (volumes, slices) is the share of each slice that was not repaired.
@@ -97,8 +99,8 @@ class NoiseRecorder:
             slices[members] = by_slice * share
         return Precision(volumes, slices[:, stack.stored_slice])
 
-    def _means(self, image: Image | Mask) -> Array:
-        sums = np.add.reduceat(image.take(self._voxels), self._starts, dtype=np.float32)
+    def _means(self, image: Image) -> Array:
+        sums = np.add.reduceat(image.take(self._voxels), self._starts)
         return np.asarray(sums / self._sizes)
 
 

@@ -23,9 +23,11 @@ from kalmotion.bold.screening.volumes import survey
 from kalmotion.core.acquisition import Acquisition
 from kalmotion.core.arrays import AnyArray, Array, Image, Mask
 from kalmotion.core.errors import InputError
-from kalmotion.core.parallel import spans, thread_count, thread_limit, thread_map
+from kalmotion.core.parallel import spans, thread_limit, thread_map
 from kalmotion.core.progress import advance
 from kalmotion.core.track import Track
+
+_BLOCKS = 60  # in which a long run is corrected; the work on one takes up to an eighth of its size
 
 
 class Reconstruction:
@@ -111,9 +113,9 @@ class Reconstruction:
         covered = np.ones(self._stack.shape, bool)
         reach = 0 if self._shifts is None else REACH
         ready: dict[int, Columns] = {}
-        # Whole chunks for every thread, as far as memory allows. No result depends on their number.
-        chunks = min(-(-thread_count() // stack.chunk), max(stack.batch // stack.chunk, 1))
-        for span in spans(stack.volumes, chunks * stack.chunk):
+        # Threads wait for one another after each block, so a long run has the memory for long ones.
+        length = max(stack.batch, stack.volumes // _BLOCKS, stack.chunk)
+        for span in spans(stack.volumes, length // stack.chunk * stack.chunk):
             block = np.empty((*self.reference.shape, span.stop - span.start), np.float32, "F")
             with thread_limit(None):
                 if reach:

@@ -118,14 +118,13 @@ def track_slices(
         content = content or survey(series, acquisition)
         stack = Stack(series, acquisition, weights, unsteady, empty, options.dummy_scans, content)
         method = options.method if stack.times.shape[1] > 1 else "volume"
-        if method == "smoother" and guide is None:
-            return _smoothed_track(stack, options.random_seed, None)
         if method == "smoother":
+            track_with = partial(_smoothed_track, stack, options.random_seed)
+            if guide is None:
+                return track_with(None)
             from kalmotion.bold.tracking.guidance import follow_guide  # loads all of the fusion
 
-            return follow_guide(
-                partial(_smoothed_track, stack, options.random_seed), guide, options
-            )
+            return follow_guide(track_with, guide, options)
         path, target = _by_volume(stack)
         if method == "volume":
             return tabulate_path(path, judge(path))

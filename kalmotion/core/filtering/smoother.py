@@ -253,8 +253,8 @@ def _normal_equations(
                     product = weight * weights[k, b]
                     for j in range(i if a == b else 0, d):
                         band[row, np.uint64((b - a) * d + j - i)] += product * precision[i, j]
-    for row in range(n * d):
-        band[row, 0] = band[row, 0] * (1 + _RIDGE) if band[row, 0] > 0 else _RIDGE
+    for k in range(n * d):
+        band[k, 0] = band[k, 0] * (1 + _RIDGE) if band[k, 0] > 0 else _RIDGE
 
 
 @kernel

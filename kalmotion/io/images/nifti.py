@@ -1,8 +1,8 @@
 """NIfTI images: voxels in true units, on a grid in RAS+ millimetres."""
 
 import math
-from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from io import BufferedIOBase
 from pathlib import Path
 from typing import Any
@@ -15,14 +15,15 @@ from numpy.typing import DTypeLike
 
 from kalmotion.core.arrays import AnyArray, Array, Image
 from kalmotion.core.errors import InputError
-from kalmotion.core.parallel import spans, thread_count
+from kalmotion.core.parallel import spans, thread_count, thread_map
 from kalmotion.io.atomic import writing
 from kalmotion.io.images.nifti_header import Header, data_offset, mm_per_unit, opened, read_header
 from kalmotion.io.images.unzipping import read_in_parallel
 
 __all__ = ["Header", "read_header", "read_image", "read_volume", "write_image", "write_series"]
 
-_BLOCK_VOXELS = 2**20
+_BLOCK_VOXELS = 2**21
+_PART_VOXELS = 2**19  # that one thread converts at a time
 _SECONDS, _MILLIMETRES = 8, 2  # NIfTI unit codes
 
 
@@ -56,7 +57,17 @@ def read_voxels(header: Header, dtype: DTypeLike) -> AnyArray:
         ) from None
 
     def fill(stream: BufferedIOBase) -> None:
-        deque(_filled(header, stream, (voxels[s] for s in spans(voxels.size, _BLOCK_VOXELS))), 0)
+        """Decompress each block while other threads convert the one before."""
+        stream.read(data_offset(header.stored))
+        room = np.empty((2, min(voxels.size, _BLOCK_VOXELS)), header.stored.get_data_dtype())
+        converting: list[Callable[[], None]] = []
+        for count, span in enumerate(spans(voxels.size, _BLOCK_VOXELS)):
+            raw, block = room[count % 2, : span.stop - span.start], voxels[span]
+            thread_map(lambda task: task(), [partial(_read_into, raw, stream), *converting])
+            parts = spans(len(raw), _PART_VOXELS)
+            converting = [partial(_convert, header, raw[part], block[part]) for part in parts]
+        thread_map(lambda task: task(), converting)
+        stream.read(_BLOCK_VOXELS)  # gzip checks its checksum on reaching the end
 
     size = data_offset(header.stored) + voxels.size * header.stored.get_data_dtype().itemsize
     with opened(header.path) as stream:
@@ -67,32 +78,29 @@ def read_voxels(header: Header, dtype: DTypeLike) -> AnyArray:
 
 def read_volumes(header: Header) -> Iterator[Image]:
     """The (x, y, z) volumes of a series in true units, one at a time."""
-    shape = header.shape[:3]
-    blocks = (np.empty(math.prod(shape), np.float32) for _ in range(header.volumes))
+    raw = np.empty(math.prod(header.shape[:3]), header.stored.get_data_dtype())
     with opened(header.path) as stream:
-        yield from (block.reshape(shape, order="F") for block in _filled(header, stream, blocks))
+        stream.read(data_offset(header.stored))
+        for _ in range(header.volumes):
+            volume = np.empty(len(raw), np.float32)
+            _read_into(raw, stream)
+            _convert(header, raw, volume)
+            yield volume.reshape(header.shape[:3], order="F")
+        stream.read(_BLOCK_VOXELS)
 
 
-def _filled(
-    header: Header, stream: BufferedIOBase, blocks: Iterable[AnyArray]
-) -> Iterator[AnyArray]:
-    """Each of the flat `blocks`, once it holds the next voxels of the image that `stream` reads."""
-    stored = header.stored.get_data_dtype()
-    stream.read(data_offset(header.stored))
-    for block in blocks:
-        slope, intercept = scaling(header) if block.dtype.kind == "f" else (1, 0)
-        raw = block if stored == block.dtype else np.empty(block.size, stored)
-        if stream.readinto(raw.view(np.uint8).data) != raw.nbytes:
-            raise EOFError("it ends before its last voxel")
-        with np.errstate(all="ignore"):
-            if (slope, intercept) != (1, 0):
-                block[:] = raw * np.float64(slope) + intercept
-            elif raw is not block:
-                block[:] = raw
-        if block.dtype.kind == "f":
-            block[np.isinf(block)] = np.nan
-        yield block
-    stream.read(_BLOCK_VOXELS)  # gzip checks its checksum on reaching the end
+def _read_into(raw: AnyArray, stream: BufferedIOBase) -> None:
+    if stream.readinto(raw.view(np.uint8).data) != raw.nbytes:
+        raise EOFError("it ends before its last voxel")
+
+
+def _convert(header: Header, raw: AnyArray, out: AnyArray) -> None:
+    """Copy stored values to `out`. If that holds floats, it gets true values and no infinity."""
+    slope, intercept = scaling(header) if out.dtype.kind == "f" else (1, 0)
+    with np.errstate(all="ignore"):
+        out[:] = raw if (slope, intercept) == (1, 0) else raw * np.float64(slope) + intercept
+    if out.dtype.kind == "f":
+        out[np.isinf(out)] = np.nan
 
 
 def write_image(
