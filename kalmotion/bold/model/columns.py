@@ -21,7 +21,7 @@ from kalmotion.core.interpolation.simd import WIDTH, clamp, floor, lane, where
 from kalmotion.core.parallel import kernel, spans, thread_map
 
 _ROLL_OFFS = 0.5, 0.05  # the first passes as much noise as a cubic spline
-_SLICES_AT_ONCE = 12  # whose splines are made together, and stay in the processor's cache
+_COEFFICIENTS = 2**17  # of splines that are made together, and stay in the processor's cache
 
 
 class Columns(NamedTuple):
@@ -76,11 +76,12 @@ def onto_columns(
     """
     out = out or Columns.empty(slices.shape)
     out.locate(maps, fields)
-    for some in spans(len(slices), _SLICES_AT_ONCE):
+    density = 2 if sharpness else 1
+    for some in spans(len(slices), 1 + _COEFFICIENTS // (slices[0].size * density**2)):
         given = slices[some]
         has_gaps = bool(np.isnan(given.min()))
-        spline = (_sharp_planes(given, sharpness), 2) if sharpness else (spline_planes(given), 1)
-        _resample(*spline, given, has_gaps, out.to_pixels[some], out.values[some])
+        spline = _sharp_planes(given, sharpness) if sharpness else spline_planes(given)
+        _resample(spline, density, given, has_gaps, out.to_pixels[some], out.values[some])
     return out
 
 

@@ -33,9 +33,8 @@ def spline_planes(slices: Image) -> Image:
     count, ny, nx = slices.shape
     out = np.empty((count, ny + 2 * MARGIN + 1, nx + 2 * MARGIN), np.float32)
     out[:, -1] = 0
-    lines = aligned_zeros(ny, padded(nx + 2 * MARGIN) + 2 * _REACH)
-    plane = aligned_zeros(ny, nx + 2 * MARGIN)
-    running = aligned_zeros(ny + 2 * _BORDER + 1, nx + 2 * MARGIN)
+    room = aligned_zeros(3 * ny + 2 * _BORDER + 1, padded(nx + 2 * MARGIN) + 2 * _REACH)
+    lines, plane, running = room[:ny], room[ny : 2 * ny], room[2 * ny :]
     _filter(slices, _mirrored(ny), _mirrored(nx), lines, plane, running, out)
     return out
 

@@ -130,7 +130,8 @@ class Stack:
 
     def volume(self, index: int) -> Image:
         """One volume, with NaN where it has no measured value."""
-        volume = self.series[index].astype(np.float32, order="C")
+        # NumPy is quicker to turn a view and then convert it, than to do both at once.
+        volume = self.series[index].copy().astype(np.float32, copy=False)
         volume *= np.float32(1 / (self.scale * self.gains[index]))
         if self.missing[index].any():
             volume[(volume == 0) & self.missing[index, :, None, None]] = np.nan

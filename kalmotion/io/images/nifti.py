@@ -60,13 +60,14 @@ def read_voxels(header: Header, dtype: DTypeLike) -> AnyArray:
         """Decompress each block while other threads convert the one before."""
         stream.read(data_offset(header.stored))
         room = np.empty((2, min(voxels.size, _BLOCK_VOXELS)), header.stored.get_data_dtype())
-        converting: list[Callable[[], None]] = []
+        tasks: list[Callable[[], None]] = []
         for count, span in enumerate(spans(voxels.size, _BLOCK_VOXELS)):
             raw, block = room[count % 2, : span.stop - span.start], voxels[span]
-            thread_map(lambda task: task(), [partial(_read_into, raw, stream), *converting])
+            tasks.insert(0, partial(_read_into, raw, stream))
+            thread_map(lambda task: task(), tasks)
             parts = spans(len(raw), _PART_VOXELS)
-            converting = [partial(_convert, header, raw[part], block[part]) for part in parts]
-        thread_map(lambda task: task(), converting)
+            tasks = [partial(_convert, header, raw[part], block[part]) for part in parts]
+        thread_map(lambda task: task(), tasks)
         stream.read(_BLOCK_VOXELS)  # gzip checks its checksum on reaching the end
 
     size = data_offset(header.stored) + voxels.size * header.stored.get_data_dtype().itemsize
