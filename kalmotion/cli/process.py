@@ -41,14 +41,15 @@ def trim_libraries() -> None:
     finally:
         for name in hidden:
             del sys.modules[name]
-    # A thread that decompresses would otherwise wait 5 ms for the interpreter after each block.
-    sys.setswitchinterval(2e-4)
     # No kernel uses an extension, for which numba would search every installed package.
     vars(import_module("numba.core.entrypoints"))["_already_initialized"] = True
 
 
-def keep_freed_memory() -> None:
-    """Have glibc reuse the memory of volume-sized arrays, which the system would clear anew."""
+def tune_runtime() -> None:
+    """Suit the interpreter and the allocator to threads that work through large arrays."""
+    # A thread that decompresses would otherwise wait 5 ms for the interpreter after each block.
+    sys.setswitchinterval(2e-4)
+    # Glibc would hand the memory of each volume back to the system, which then clears it anew.
     with suppress(AttributeError):  # another C library
         for setting, size in _MALLOC_SETTINGS.items():
             ctypes.CDLL(None).mallopt(setting, size)

@@ -8,7 +8,7 @@ from scipy import ndimage
 from kalmotion.core.arrays import Array, Mask
 from kalmotion.core.geometry import voxel_sizes
 from kalmotion.core.interpolation.views import View, resampled
-from kalmotion.roi.morphology import ball, dilated, eroded
+from kalmotion.roi.morphology import ball, box_around, dilated, distances, eroded
 
 TISSUE = 0.5  # of the local brightness
 _BRIDGE = 0.1  # of the radius: half the width of the bridges to scalp and eyes that are cut
@@ -59,11 +59,14 @@ def _without_lumps(body: Mask, sizes: Array, radius_mm: float) -> Mask:
     """`body` without what stands out from its thick part, such as an eye or the spinal cord."""
     every = np.maximum(0.1 * radius_mm / sizes, 1).astype(int)
     coarse = body[:: every[0], :: every[1], :: every[2]]
-    thick = ndimage.distance_transform_edt(coarse, sizes * every) > _LUMP * radius_mm
+    box = box_around(coarse)
+    thick = distances(coarse[box], sizes * every) > _LUMP * radius_mm
     if coarse.all() or not thick.any():
         return body
-    distance = ndimage.distance_transform_edt(~thick, sizes * every).astype(np.float32)
-    distance = resampled(View(distance, np.diag([*every, 1.0])), body.shape, np.eye(4))
+    grid = np.diag([*every, 1.0])
+    grid[:3, 3] = every * [side.start for side in box]
+    distance = distances(~thick, sizes * every)
+    distance = resampled(View(distance, grid), body.shape, np.eye(4))
     return np.asarray(body & (distance < (_LUMP + 0.1) * radius_mm))
 
 

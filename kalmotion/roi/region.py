@@ -13,6 +13,7 @@ from kalmotion.core.geometry import voxel_sizes
 from kalmotion.core.interpolation.views import View, centre_of, radius_of, resampled
 from kalmotion.core.parallel import thread_map
 from kalmotion.core.poses import apply
+from kalmotion.roi.morphology import box_around, distances
 
 _MARGIN = 1 / 9  # of the brain's radius: 8 mm in an adult
 _FADE = 1 / 12  # the width over which weights fall from 1 to 0
@@ -141,20 +142,8 @@ def signed_distance(fraction: View) -> View:
     if inside.all():
         return View(np.full(inside.shape, -sizes @ inside.shape, np.float32), fraction.affine)
     # Depth needs only the region's own box, with a rim of what lies outside it.
-    (tight,) = ndimage.find_objects(inside.astype(np.uint8)) or [(slice(0, 0),) * 3]
-    box = tuple(slice(max(side.start - 1, 0), side.stop + 1) for side in tight)
-    across, depth = thread_map(partial(_distances, sizes=sizes), [~inside, inside[box]])
+    box = box_around(inside)
+    across, depth = thread_map(partial(distances, sizes=sizes), [~inside, inside[box]])
     across[box] -= depth
     distance = across + (np.where(inside, 1.5, -0.5) - fraction.image) * sizes.min()
     return View(distance.astype(np.float32), fraction.affine)
-
-
-def _distances(region: Mask, sizes: Array) -> Image:
-    """SciPy's distance transform [mm], in single precision, which halves its time."""
-    nearest = ndimage.distance_transform_edt(
-        region, sizes, return_distances=False, return_indices=True
-    )
-    squares = np.zeros(region.shape, np.float32)
-    for found, own, size in zip(nearest, np.indices(region.shape, "i4", True), sizes, strict=True):
-        squares += np.square(np.multiply(found - own, size, dtype=np.float32))
-    return np.sqrt(squares)

@@ -1,3 +1,4 @@
+import multiprocessing
 import threading
 
 import pytest
@@ -35,3 +36,27 @@ def test_the_first_item_to_fail_decides_the_error():
 def test_an_error_in_any_thread_reaches_the_caller(bad):
     with thread_limit(2), pytest.raises(ZeroDivisionError):
         thread_map(lambda item: 1 / (item - bad), range(4))
+
+
+def _threads_that_meet():
+    together = threading.Barrier(2, timeout=20)
+    return set(thread_map(lambda _: (together.wait(), threading.current_thread())[1], range(2)))
+
+
+def test_threads_last_as_long_as_the_outermost_limit():
+    with thread_limit(2):
+        with thread_limit(None):
+            (helper,) = _threads_that_meet() - {threading.current_thread()}
+        assert helper.is_alive()
+    assert not helper.is_alive()
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_process_forked_within_a_limit_gets_threads_of_its_own():
+    with thread_limit(2):
+        _threads_that_meet()
+        child = multiprocessing.get_context("fork").Process(target=_threads_that_meet)
+        child.start()
+        child.join(30)
+        child.kill()
+    assert child.exitcode == 0

@@ -13,7 +13,7 @@ from kalmotion.core.parallel import thread_count
 
 _FEWEST_THREADS = 4
 _MOST_THREADS = 16
-_BYTES_PER_THREAD = 2**26  # of the contents, at least; each thread holds about a third as much
+_BYTES_PER_THREAD = 2**26  # of the contents, at least; each thread holds about 12 MB
 _CHUNK_BYTES = 2**20  # of the file, that one thread takes at a time
 
 
@@ -31,7 +31,7 @@ def read_in_parallel(path: Path, size: int, read: Callable[[BufferedIOBase], Non
     try:
         with RapidgzipFile(os.fspath(path), threads, chunk_size=_CHUNK_BYTES) as stream:
             read(stream)
-    except (EOFError, OSError, RuntimeError, ValueError):
+    except (EOFError, MemoryError, OSError, RuntimeError, ValueError):
         return False
     return True
 

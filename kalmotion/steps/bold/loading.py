@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -25,6 +26,7 @@ from kalmotion.io.images.nifti import Header, read_header, read_volume
 from kalmotion.io.images.series import Series, read_series
 from kalmotion.io.images.stated_timing import StatedTiming
 from kalmotion.io.poses.pose_table import read_scanner_track
+from kalmotion.steps.fingerprint import fingerprint
 
 _BASE_GB = 0.6
 _USUAL_GB = 2.0
@@ -112,7 +114,7 @@ def load_map(path: Path | None, header: Header) -> Image | None:
 
 def load_slice_track(path: Path, run: Run | None = None) -> Track:
     """A pose table with one known pose for each slice of each volume, in time order."""
-    track = read_scanner_track(path)
+    track = _read_once(path, fingerprint("poses", {"file": path}))
     volume, slice_ = track.columns.get("volume"), track.columns.get("slice")
     if volume is None or slice_ is None or "f" in (volume.dtype.kind, slice_.dtype.kind):
         raise InputError(f"{path} lacks whole numbers in volume and slice; use track_slices.")
@@ -137,6 +139,12 @@ def load_slice_track(path: Path, run: Run | None = None) -> Track:
         sd=None if track.sd is None else track.sd[order],
         columns={name: values[order] for name, values in track.columns.items()},
     )
+
+
+@lru_cache(1)
+def _read_once(path: Path, key: str) -> Track:
+    """A pose table, which several steps ask for in turn. `key` changes with it or its sidecar."""
+    return read_scanner_track(path)
 
 
 def earlier_warnings(*paths: Path | None) -> list[str]:

@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from kalmotion.bold.model.columns import onto_columns
 from kalmotion.bold.model.placement import NODES
-from kalmotion.bold.model.rows import MARGIN, OVERHANG
+from kalmotion.bold.model.rows import MARGIN, OVERHANG, row_extents
 from kalmotion.bold.model.template import Template
 
 SLICES, NY = 3, 11
@@ -51,6 +51,20 @@ def test_a_pixel_is_predicted_at_its_rigid_map_plus_the_bilinear_field(nx, turn,
         expected = ndimage.map_coordinates(template.coefficients, at, float, prefilter=False)
         assert_allclose(gains[s].ravel(), 1 + gain, rtol=0, atol=limit)
         assert_allclose(values[s].ravel(), expected, rtol=0, atol=2 * limit)  # slopes are up to 2
+
+
+@CASES
+def test_a_prediction_within_a_mask_is_that_of_the_whole(nx, turn, size):
+    maps, fields, _ = _placed(nx, turn, size)
+    rng = np.random.default_rng(2)
+    columns = 1 + rng.random((2 * (SLICES + 2 * OVERHANG) - 1, NY, nx), np.float32)
+    template = Template(columns, columns, columns)
+    mask = rng.random((SLICES, NY, nx)) < 0.15
+    between = np.maximum.accumulate(mask, 2) & np.maximum.accumulate(mask[..., ::-1], 2)[..., ::-1]
+    values, gains = template.predict(maps, fields, row_extents(mask))
+    whole, whole_gains = template.predict(maps, fields)
+    assert_array_equal(values, whole * between)
+    assert_array_equal(gains[between], whole_gains[between])
 
 
 @CASES
