@@ -21,7 +21,7 @@ from kalmotion.simulate.anatomy import load_head
 from kalmotion.simulate.epi import Protocol, Scanner
 from kalmotion.simulate.movement import movement
 
-RUNS = ["bold-quiet", "bold-motor", "bold-nod", "bold-shaking", "multiband"]
+RUNS = ["bold-quiet", "bold-multiband8", "bold-motor", "bold-nod", "bold-shaking", "multiband"]
 SHAPE = 100, 100, 64
 BLOCK = 25  # volumes that are simulated, and then repeated with new noise
 
@@ -85,6 +85,7 @@ def serial(work: Path, given: argparse.Namespace) -> None:
     for volumes in map(int, given.runs or [1000]):
         program = Path(__file__).with_name("serial_share.py")
         bids = long_run(volumes, given.cases)
+        app(DATA / "bold-nod", work / "warm")  # so that nothing is compiled in the timed run
         subprocess.run([sys.executable, program, bids, work / str(volumes)], check=True)
 
 

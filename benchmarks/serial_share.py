@@ -71,9 +71,8 @@ def main(bids: str, out: str) -> None:
     total_s = time.process_time()
     libraries_s = total_s - time.thread_time()
     share = serial_s.total() / total_s
-    print(
-        f"{total_s:.1f} s of CPU, {libraries_s:.1f} of them in gzip's threads; {share:.1%} serial"
-    )
+    print(f"{total_s:.1f} s of CPU, {libraries_s:.1f} of them in gzip's threads")
+    print(f"{serial_s.total():.1f} s of them are serial, or {share:.1%}")
     for cores in (2, 8, 32):
         amdahl_s = total_s * (share + (1 - share) / cores)
         dealt_s = serial_s.total() + libraries_s / cores + sum(makespan(s, cores) for s in stages)

@@ -46,7 +46,7 @@ def _run(arguments: Sequence[str], own_process: bool) -> int:
         check_call(flags)
         if own_process:
             process.trim_libraries()
-            process.tune_runtime()
+            process.keep_freed_memory()
         from kalmotion.cli import app, one_file
         from kalmotion.cli.settings import engine_of
         from kalmotion.workflows.engines import load_engine

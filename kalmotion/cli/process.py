@@ -11,10 +11,15 @@ from importlib import import_module
 from types import ModuleType
 from typing import Any, NoReturn
 
-# SciPy's packages take hold of these as they are imported, but seldom or never call them.
-_SELDOM_USED = ("numpy.f2py", "numpy.testing", "numpy.polynomial", "scipy.special")
-# Where they are installed nibabel imports these, to parse header extensions and to seek in files.
-_NIBABEL_EXTRAS = ("pydicom", "indexed_gzip")
+# Libraries take hold of these as they are imported, but seldom or never call them.
+_SELDOM_USED = (
+    "numpy.f2py",
+    "numpy.testing",
+    "numpy.polynomial",
+    "scipy.special",
+    "urllib.request",
+)
+_USED_LATER = "scipy.ndimage"  # which can then load while the first series is read
 _MALLOC_SETTINGS = {-1: 2**26, -3: 2**25}  # M_TRIM_THRESHOLD and M_MMAP_THRESHOLD [bytes]
 
 
@@ -31,25 +36,18 @@ def without_garbage_collection() -> Iterator[None]:
 
 def trim_libraries() -> None:
     """Keep the libraries from loading large parts that a run does not need."""
-    for name in _SELDOM_USED:
+    for name in (*_SELDOM_USED, _USED_LATER):
         package, _, member = name.rpartition(".")
         vars(import_module(package)).setdefault(member, _Deferred(name))
-    hidden = [name for name in _NIBABEL_EXTRAS if name not in sys.modules]
-    sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
-    try:
-        import_module("nibabel")
-    finally:
-        for name in hidden:
-            del sys.modules[name]
+    _import_without("nibabel", "pydicom", "indexed_gzip")  # for header extensions, and for seeking
+    if not os.path.exists(".numba_config.yaml"):
+        _import_without("numba", "yaml")
     # No kernel uses an extension, for which numba would search every installed package.
     vars(import_module("numba.core.entrypoints"))["_already_initialized"] = True
 
 
-def tune_runtime() -> None:
-    """Suit the interpreter and the allocator to threads that work through large arrays."""
-    # A thread that decompresses would otherwise wait 5 ms for the interpreter after each block.
-    sys.setswitchinterval(2e-4)
-    # Glibc would hand the memory of each volume back to the system, which then clears it anew.
+def keep_freed_memory() -> None:
+    """Keep glibc from handing each volume's memory back, for the system to clear it anew."""
     with suppress(AttributeError):  # another C library
         for setting, size in _MALLOC_SETTINGS.items():
             ctypes.CDLL(None).mallopt(setting, size)
@@ -62,6 +60,17 @@ def exit_at_once(status: int) -> NoReturn:
         with suppress(BrokenPipeError):  # as after "| head"
             stream.flush()
     os._exit(status)
+
+
+def _import_without(library: str, *extras: str) -> None:
+    """Import a library as if its optional `extras` were not installed."""
+    hidden = [name for name in extras if name not in sys.modules]
+    sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
+    try:
+        import_module(library)
+    finally:
+        for name in hidden:
+            del sys.modules[name]
 
 
 class _Deferred(ModuleType):

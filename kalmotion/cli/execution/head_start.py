@@ -5,6 +5,8 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import copy_context
+from functools import cache
+from importlib import import_module
 from pathlib import Path
 from threading import Thread
 
@@ -17,25 +19,29 @@ from kalmotion.io.images.series import forget_series, read_series
 _KERNELS = ("bold.model", "bold.tracking", "core.filtering", "bold.resampling")
 
 
+@cache
+def load_code() -> None:
+    """Load the libraries and cached kernels of a BOLD run. What fails is left to the run itself."""
+    with suppress(Exception):
+        import_module("scipy.ndimage")
+        for package in _KERNELS:
+            load_kernels(f"kalmotion.{package}")
+
+
 @contextmanager
 def reading_ahead(series_file: Path, threads: int) -> Iterator[None]:
-    """Decompress a series and load the cached kernels, while inputs are hashed and the brain found.
+    """Decompress a series and load the code for it, while inputs are hashed and the brain is found.
 
-    The first step that asks for either waits for this work, and does not repeat it. If the work
-    fails, that step meets the failure again, and reports it.
+    The first step that asks for either waits for this work, and does not repeat it.
     """
 
     def read() -> None:
-        with suppress(InputError, MemoryError):
+        with suppress(InputError, MemoryError):  # that step meets it again, and reports it
             read_series(series_file)
 
-    def load() -> None:
-        with suppress(Exception):
-            for package in _KERNELS:
-                load_kernels(f"kalmotion.{package}")
-
     with thread_limit(threads):
-        helpers = [Thread(target=copy_context().run, args=[f], daemon=True) for f in (read, load)]
+        tasks = read, load_code
+        helpers = [Thread(target=copy_context().run, args=[task], daemon=True) for task in tasks]
         for helper in helpers:
             helper.start()
         try:

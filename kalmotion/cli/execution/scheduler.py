@@ -16,6 +16,7 @@ from multiprocessing.process import BaseProcess
 
 from kalmotion.cli.display.console import Console
 from kalmotion.cli.display.events import Event, relaying
+from kalmotion.cli.execution.head_start import load_code
 from kalmotion.cli.execution.memory import Limit
 from kalmotion.cli.execution.runner import Runner
 from kalmotion.cli.planning.jobs import Job, Outcome
@@ -118,6 +119,8 @@ class Scheduler:
         return fixed or max(1, cores // min(candidates, fitting))
 
     def _start_worker(self, job: Job, threads: int) -> None:
+        if "bold_file" in job.inputs and not self.runner.is_remote:
+            load_code()  # once, for all workers
         receiver, sender = multiprocessing.Pipe(duplex=False)
         arguments = (self.runner, job, threads, sender, self.console.level)
         process = multiprocessing.Process(target=_work, args=arguments)
