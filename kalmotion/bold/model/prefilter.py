@@ -23,7 +23,7 @@ from kalmotion.core.interpolation.simd import WIDTH, known
 from kalmotion.core.parallel import kernel
 
 _REACH = 9  # pixels, beyond which the taps are under 4e-6
-_POLE = 3**0.5 - 2
+_POLE = 3**0.5 - 2  # of the cubic B-spline's inverse filter
 _TAPS = tuple(np.float32(3**0.5 * _POLE**k) for k in range(_REACH + 1))
 _BORDER = MARGIN + _REACH
 

@@ -108,9 +108,11 @@ class Stack:
         self.clipped = content.clipped
         self.scale = 1.0
         self._widened: dict[float, Image] = {}
-        few = thread_map(self._sizes, self.spread(5))
+        few = thread_map(self._magnitudes, self.spread(5))
         typical = np.mean(middle_images(few), 0)
-        self.roi = _bright(typical) if weights is None else self.view(weights).astype("f4", "C")
+        self.roi = (
+            _bright(typical) if weights is None else self.view(weights).astype(np.float32, "C")
+        )
         if not (brain := typical[self.roi > 0.5]).any() or not np.ptp(typical):
             raise InputError("the images hold no structure to register; check the series and mask.")
         self.scale = float(brain.mean())
@@ -183,7 +185,8 @@ class Stack:
         """(..., 6) states of (..., 4, 4) scanner poses."""
         return to_parameters(np.linalg.inv(self.frame) @ poses @ self.frame)
 
-    def _sizes(self, index: int) -> Image:
+    def _magnitudes(self, index: int) -> Image:
+        """One volume without signs, and with 0 where it has no value."""
         return np.asarray(np.fmax(np.abs(self.volume(index)), 0))
 
     def _excitations(self, acquisition: Acquisition) -> tuple[Indices, Array]:

@@ -274,7 +274,7 @@ def _moments(
     cov
         (n, d, d) gets the covariance of each state.
     increments, increment_cov
-        These get the increments' (n − 1, d) means, and their (n − 1, d, d) covariances added.
+        (n − 1, d) room for the increments' means, and (n − 1, d, d) zeros for their covariances.
     """
     n, d = mean.shape
     for k in range(n):
