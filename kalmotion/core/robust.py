@@ -1,5 +1,6 @@
 """Statistics that are robust to outliers."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -38,7 +39,7 @@ def quantile(values: AnyArray, share: float, axis: int | None = None) -> Any:
     ordered = values.flatten() if axis is None else np.moveaxis(values, axis, -1).copy()
     ordered.sort()
     place = share * (ordered.shape[-1] - 1)
-    low, high = ordered[..., int(place)], ordered[..., -int(-place // 1)]
+    low, high = ordered[..., math.floor(place)], ordered[..., math.ceil(place)]
     return low + (high - low) * (place % 1)
 
 

@@ -8,7 +8,7 @@ from scipy import ndimage
 from kalmotion.core.arrays import Array, Mask
 from kalmotion.core.geometry import voxel_sizes
 from kalmotion.core.interpolation.views import View, resampled
-from kalmotion.roi.morphology import ball, box_around, dilated, distances, eroded
+from kalmotion.core.morphology import ball, box_around, dilated, distances, eroded
 
 TISSUE = 0.5  # of the local brightness
 _BRIDGE = 0.1  # of the radius: half the width of the bridges to scalp and eyes that are cut

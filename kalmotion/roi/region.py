@@ -11,9 +11,9 @@ from scipy import ndimage
 from kalmotion.core.arrays import AnyArray, Array, Image, Mask
 from kalmotion.core.geometry import voxel_sizes
 from kalmotion.core.interpolation.views import View, centre_of, radius_of, resampled
+from kalmotion.core.morphology import box_around, distances
 from kalmotion.core.parallel import thread_map
 from kalmotion.core.poses import apply
-from kalmotion.roi.morphology import box_around, distances
 
 _MARGIN = 1 / 9  # of the brain's radius: 8 mm in an adult
 _FADE = 1 / 12  # the width over which weights fall from 1 to 0

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from kalmotion.core.morphology import ball, dilated, eroded
 from kalmotion.roi import View
-from kalmotion.roi.morphology import ball, dilated, eroded
 from kalmotion.roi.region import signed_distance
 
 SIZES = np.array([2.0, 2.5, 4.0])

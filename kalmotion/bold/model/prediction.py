@@ -1,7 +1,7 @@
 """The kernel that evaluates a template where one volume's slices lie.
 
 Each row is done in two passes: first every pixel's cell and taps, and then the sums. In one pass,
-the processor would spend half its time waiting for the taps of each run.
+the processor would wait for the taps of each run.
 """
 
 import numpy as np
@@ -28,9 +28,9 @@ _CELL, _ROW, _X_TAPS, _Y_TAPS, _Z_TAPS, _KEPT = 0, 1, 2, 6, 10, 14
 
 
 def predict(
-    coefficients: Image, maps: Array, fields: Image, extents: Indices, values: Image, gains: Image
-) -> None:
-    """Fill `values` and `gains` (slices, y, x) within the `extents` of each row.
+    coefficients: Image, maps: Array, fields: Image, shape: tuple[int, ...], extents: Indices | None
+) -> tuple[Image, Image]:
+    """Values and gains of `shape` (slices, y, x).
 
     Parameters
     ----------
@@ -39,12 +39,18 @@ def predict(
     maps, fields
         (slices, 4, 4) and (slices, nodes, nodes, 2), as from :meth:`Placement.of`.
     extents
-        (slices, y, 2) the first x of each row, and the one after its last.
+        (slices, y, 2) the first x of each row and the one after its last, beyond which the values
+        are 0; or None for whole rows.
     """
-    nx = values.shape[2]
-    along_x = aligned_zeros(fields.shape[1], 2, nx + WIDTH)
+    room = np.empty if extents is None else np.zeros
+    values, gains = room(shape, np.float32), room(shape, np.float32)
+    nx = shape[2]
+    if extents is None:
+        extents = np.full((*shape[:2], 2), (0, nx))
+    along_x = aligned_zeros(fields.shape[1], 2, nx)
     pixels = aligned_zeros(_KEPT, nx + 2 * WIDTH)
     _predict(coefficients, maps.astype(np.float32), fields, extents, along_x, pixels, values, gains)
+    return values, gains
 
 
 @kernel
@@ -64,7 +70,7 @@ def _predict(
     nodes = len(along_x)
     for s in range(slices):
         for node in range(nodes):
-            for x in range(0, nx + 1, WIDTH):
+            for x in range(0, nx, WIDTH):
                 field = field_at(fields, s, ramp() + x, filled(node), nodes, nx)
                 write(along_x, (node, 0, x), field[0])
                 write(along_x, (node, 1, x), field[1] + 1)

@@ -71,13 +71,7 @@ class Template:
 
         With the `extents` of :func:`row_extents`, the values beyond them are left at 0.
         """
-        shape = len(maps), *self.columns.shape[1:]
-        room = np.empty if extents is None else np.zeros
-        values, gains = room(shape, np.float32), room(shape, np.float32)
-        if extents is None:
-            extents = np.full((*shape[:2], 2), (0, shape[2]))
-        predict(self.in_runs, maps, fields, extents, values, gains)
-        return values, gains
+        return predict(self.in_runs, maps, fields, (len(maps), *self.columns.shape[1:]), extents)
 
     def _transformed(self, along_y: Image, along_x: Image) -> Image:
         """``along_y @ plane @ along_x`` for the plane at each knot."""

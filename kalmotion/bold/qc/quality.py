@@ -65,7 +65,7 @@ class Recorder:
 
         def keep(index: int) -> None:
             row = self._values[self._count + index]
-            row[:] = chunk[..., index].ravel("F").take(self._voxels, mode="clip")  # no bounds check
+            row[:] = chunk[..., index].ravel("F").take(self._voxels)
             if scale != 1:
                 row *= scale
             if chunk.dtype.kind == "f":

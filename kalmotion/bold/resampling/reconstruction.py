@@ -114,7 +114,7 @@ class Reconstruction:
         reach = 0 if self._shifts is None else REACH
         ready: dict[int, Columns] = {}
         # Threads wait for one another after each block, so a long run has the memory for long ones.
-        length = max(stack.batch, stack.volumes // _BLOCKS, stack.chunk)
+        length = max(stack.batch, stack.volumes // _BLOCKS)
         for span in spans(stack.volumes, length // stack.chunk * stack.chunk):
             block = np.empty((*self.reference.shape, span.stop - span.start), np.float32, "F")
             with thread_limit(None):

@@ -4,6 +4,7 @@ import numpy as np
 
 from kalmotion.bold.screening.thumbnails import tissue_level
 from kalmotion.core.arrays import AnyArray, Image, Mask
+from kalmotion.core.morphology import ball, dilated
 
 _TISSUE = 0.4  # of the head's median intensity
 _LOST_SHARE = 0.5  # of a slice's usual pixels that must be zero, for zeros to count as missing
@@ -58,15 +59,7 @@ def fixed_mask(series: AnyArray, volumes: Mask, dead: Mask, slice_axis: int) -> 
         return None
     image = np.nan_to_num(series[..., chosen[len(chosen) // 2]], posinf=0, neginf=0)
     tissue = image > _TISSUE * tissue_level(image[::2, ::2])
-    surface, cut = (np.count_nonzero(tissue & _widened(other)) for other in (~tissue, zero))
-    return zero if cut > _CUT_SHARE * surface else None
-
-
-def _widened(mask: Mask) -> Mask:
-    """`mask` with the six neighbours of each of its voxels."""
-    wide = mask.copy("K")
-    for axis in range(3):
-        source, target = np.moveaxis(mask, axis, 0), np.moveaxis(wide, axis, 0)
-        target[1:] |= source[:-1]
-        target[:-1] |= source[1:]
-    return wide
+    neighbours = ball(1, np.ones(3))
+    surface = tissue & dilated(~tissue, neighbours)
+    cut = tissue & dilated(zero, neighbours)
+    return zero if cut.sum() > _CUT_SHARE * surface.sum() else None

@@ -95,14 +95,14 @@ class Target:
         variance
             (n,) the residual variance expected, which sets the robust weights.
         """
-        return self._fit(self._asked(rows, states, variance), self.stack.excitation_of)
+        return self._fit(self.asked(rows, states, variance), self.stack.excitation_of)
 
     def fit_slices(
         self, volume: Indices, slices: Indices, states: Array, variance: Array
     ) -> SliceFit:
         """As :meth:`fit`, for single `slices` of each `volume`, whichever were excited together."""
         rows = volume * self.stack.times.shape[1] + self.stack.excitation_of[slices]
-        asked = volume, slices, *self._asked(rows, states, variance)[2:]
+        asked = volume, slices, *self.asked(rows, states, variance)[2:]
         return self._fit(asked, np.arange(self.stack.shape[0]))
 
     def _fit(self, asked: tuple[Any, ...], excitation_of: Indices) -> SliceFit:
@@ -129,7 +129,8 @@ class Target:
         points = self.points.pixels, self.points.starts, self.points.values
         return *self._splines[self._group[volume]], *points, self.fields, excitation_of
 
-    def _asked(self, rows: Indices, states: Array, variance: Array) -> Any:
+    def asked(self, rows: Indices, states: Array, variance: Array) -> Any:
+        """The argument of :func:`normal_equations`, from those of :meth:`fit`, which it copies."""
         volume, excitation = np.divmod(rows, self.stack.times.shape[1])
         expected = np.maximum(variance, LEAST_VARIANCE)
         return volume, excitation, np.array(states, float, order="C"), expected, self.bands[rows]

@@ -27,7 +27,7 @@ def follow(
     scene, asked, room, out
         As for :func:`normal_equations`. All that is asked is of one excitation.
     start
-        (6,) the mean of the prior, at which the first linearisation is made [brain radii].
+        (6,) the mean of the prior [brain radii]. The first linearisation is at that last state.
     noise
         The SD of the prior, the residual variance expected at `start`, and that of a good fit,
         below which no more weight is given.
@@ -36,8 +36,6 @@ def follow(
     last = len(out) - 1
     own = asked[0][last:], asked[1][last:], asked[2][last:], asked[3][last:], asked[4][last:]
     _, _, states, expected, _ = own
-    for i in range(6):
-        states[0, i] = start[i]
     as_asked = expected[0]
     for _ in range(_ITERATIONS):
         expected[0] = variance if variance > LEAST_VARIANCE else LEAST_VARIANCE

@@ -100,7 +100,7 @@ class _Search:
         states = np.array([neighbour, *earlier, start])
         scene, asked, out = self._arguments(self.target, k, states)
         follow(scene, asked, self.room, out, start, (_WALK_SD, self.variance[k], self.usual[k]))
-        return states[1:], self._costs(k, out)
+        return asked[2][1:], self._costs(k, out)
 
     def _search(self, k: int, neighbour: Array) -> Array:
         """The mean of the particle filter, which starts from the state of a `neighbour`."""
@@ -108,7 +108,7 @@ class _Search:
         scene, asked, out = self._arguments(self.thinned, k, states)
 
         def score(particles: Array) -> Array:
-            states[1:] = particles
+            asked[2][1:] = particles
             normal_equations(scene, asked, False, self.room, out)
             return -self._costs(k, out)
 
@@ -119,12 +119,11 @@ class _Search:
 
     def _arguments(self, target: Target, k: int, states: Array) -> tuple[Any, Any, Array]:
         """Those of the kernels, to try excitation `k` at a neighbour's state and then at others."""
-        stack, count = target.stack, len(states)
-        volume, excitation = divmod(k, stack.times.shape[1])
-        expected = np.array([self.usual[k]] + [4 * self.usual[k]] * (count - 1))
-        bands = target.bands[k : k + 1].repeat(count, 0)
-        asked = np.array([volume] * count), np.array([excitation] * count), states, expected, bands
-        return target.scene(volume, stack.excitation_of), asked, np.empty((count, 7, 7))
+        expected = np.full(len(states), 4 * self.usual[k])
+        expected[0] = self.usual[k]
+        asked = target.asked(np.full(len(states), k), states, expected)
+        scene = target.scene(asked[0][0], target.stack.excitation_of)
+        return scene, asked, np.empty((len(states), 7, 7))
 
     def _costs(self, k: int, out: Array) -> Array:
         """The log misfit at each state but the first, from the `out` of :meth:`_arguments`.

@@ -311,8 +311,7 @@ def _pool(times: Array, values: Array, window_s: float) -> Array:
         Approximate SD of the window.
     """
     kept = np.exp(-2 * np.diff(times) / window_s)
-    sums, mass = np.empty((2, len(times)))
-    once = np.empty(len(times))
+    once, sums, mass = np.empty((3, len(times)))
     _fading_sums(kept, values, once)
     _fading_sums(kept, once, sums)
     _fading_sums(kept, np.ones(len(times)), mass)

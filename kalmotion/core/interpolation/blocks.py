@@ -64,6 +64,12 @@ def _first(builder: Any, count: Any) -> Any:
     return builder.icmp_signed("<", OFFSETS.vector(list(range(WIDTH))), counts)
 
 
+def _bits(context: Any, builder: Any, flags: Any) -> Any:
+    """An integer with a bit for each of the `flags`, the first lane's lowest."""
+    word = context.get_value_type(types.intp)
+    return builder.zext(builder.bitcast(flags, ir.IntType(WIDTH)), word)
+
+
 @intrinsic
 def filled(_: Any, value: Any) -> Any:
     """``filled(value)``: a block with one number in every lane."""
@@ -81,9 +87,8 @@ def leading(_: Any, flags: Any) -> Any:
     """``leading(flags)``: how many lanes are flagged before the first that is not, at least 1."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        word = context.get_value_type(types.intp)
-        bits = builder.zext(builder.bitcast(args[0], ir.IntType(WIDTH)), word)
-        return builder.cttz(builder.not_(builder.or_(bits, word(1))), cgutils.true_bit)
+        bits = _bits(context, builder, args[0])
+        return builder.cttz(builder.not_(builder.or_(bits, bits.type(1))), cgutils.true_bit)
 
     return types.intp(FLAGS), build
 
@@ -93,9 +98,8 @@ def first_flagged(_: Any, flags: Any) -> Any:
     """``first_flagged(flags)``: the first lane that is flagged, or 8 if none is."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        word = context.get_value_type(types.intp)
-        bits = builder.zext(builder.bitcast(args[0], ir.IntType(WIDTH)), word)
-        return builder.cttz(builder.or_(bits, word(1 << WIDTH)), cgutils.true_bit)
+        bits = _bits(context, builder, args[0])
+        return builder.cttz(builder.or_(bits, bits.type(1 << WIDTH)), cgutils.true_bit)
 
     return types.intp(FLAGS), build
 

@@ -77,7 +77,7 @@ def resampled(view: View, shape: tuple[int, ...], affine: Array) -> Image:
 
 
 def _along_each_axis(image: AnyArray, matrices: list[Array]) -> AnyArray:
-    """An (x, y, z) image with a matrix applied along each axis, ten times as fast as by SciPy."""
+    """An (x, y, z) image with a matrix applied along each axis, which is faster than filtering."""
     kind = np.result_type(image, np.float32)
     x, y, z = (matrix.astype(kind) for matrix in matrices)
     rows = x @ np.ascontiguousarray(image, kind).reshape(len(image), -1)

@@ -30,7 +30,7 @@ def eroded(mask: Mask, structure: Mask) -> Mask:
 def distances(region: Mask, sizes: Array) -> Image:
     """Each voxel's distance [mm] from the nearest outside `region`, for (3,) voxel `sizes` [mm].
 
-    SciPy finds that voxel. Its own distances, in double precision, would double the time.
+    SciPy finds that voxel. Its own distances, in double precision, take longer.
     """
     nearest = ndimage.distance_transform_edt(
         region, sizes, return_distances=False, return_indices=True
