@@ -1,6 +1,6 @@
 """Time and memory of the BOLD command, beside ``niimath -moco``. Use an otherwise idle machine.
 
-python benchmarks/bold_speed.py {peer,length,phase,serial,first-run} [RUN ...] [--cases FOLDER]
+python benchmarks/bold_speed.py {peer,length,phase,first-run} [RUN ...] [--cases FOLDER]
 
 Set NUMBA_CPU_NAME=znver1 and NUMBA_CPU_FEATURES= (empty) to compile for AVX2 and nothing newer.
 """
@@ -8,7 +8,6 @@ Set NUMBA_CPU_NAME=znver1 and NUMBA_CPU_FEATURES= (empty) to compile for AVX2 an
 import argparse
 import json
 import shutil
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -80,15 +79,6 @@ def length(work: Path, given: argparse.Namespace) -> None:
         print(f"{volumes} volumes, {bound}: {cost}", flush=True)
 
 
-def serial(work: Path, given: argparse.Namespace) -> None:
-    """A RUN is a number of volumes."""
-    for volumes in map(int, given.runs or [1000]):
-        program = Path(__file__).with_name("serial_share.py")
-        bids = long_run(volumes, given.cases)
-        app(DATA / "bold-nod", work / "warm")  # so that nothing is compiled in the timed run
-        subprocess.run([sys.executable, program, bids, work / str(volumes)], check=True)
-
-
 def first_run(work: Path, given: argparse.Namespace) -> None:
     for name in given.runs or ["bold-nod"]:
         for label in ("compiling", "cached"):
@@ -96,8 +86,7 @@ def first_run(work: Path, given: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    studies = {"peer": peer, "length": length, "phase": length, "serial": serial}
-    studies["first-run"] = first_run
+    studies = {"peer": peer, "length": length, "phase": length, "first-run": first_run}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("study", choices=studies)
     parser.add_argument("runs", nargs="*")
