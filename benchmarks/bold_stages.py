@@ -2,8 +2,8 @@
 
 python benchmarks/bold_stages.py [STAGE ...] [--seed N] [--work FOLDER]
 
-It prints the table of docs/bold-method.md. The real runs are read in place, and their columns are
-left empty where they are absent. Simulated runs in --work are reused.
+It prints the figures of docs/measured-fmri.md. The real runs are read in place, and their columns
+are left empty where they are absent. Simulated runs in --work are reused.
 """
 
 import argparse

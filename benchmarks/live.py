@@ -1,4 +1,4 @@
-"""The live tracker's accuracy and cost: the figures of docs/live-method.md.
+"""The live tracker's accuracy and cost: the figures of docs/measured-fmri.md.
 
 python benchmarks/live.py [CASE ...] [--seed N] [--work FOLDER]
 
