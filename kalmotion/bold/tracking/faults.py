@@ -4,14 +4,15 @@ Real motion also leaves misfit, through spin history and distortion. That is no 
 so each limit here lies beyond what the shaking heads among the real runs reached.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from kalmotion.bold.tracking.short_runs import noise_within
 from kalmotion.bold.tracking.slice_order import check_slice_order, order_warnings
 from kalmotion.bold.tracking.smoothing import Trajectory
 from kalmotion.bold.tracking.target import Target
-from kalmotion.core.arrays import Indices
+from kalmotion.core.arrays import Array, Indices
 from kalmotion.core.wording import listed
 
 # RMS residuals beyond the run's noise, in units of the brain's brightness. Real runs reached 0.04
@@ -25,8 +26,18 @@ _CALM = 0.25  # share of a jump that the head may travel in the three steps on e
 _FASTEST = 2.5  # radii/s (150 mm/s), which a head reaches only in the midst of other motion
 
 
-def judge(path: Trajectory, target: Target | None = None) -> dict[str, Any]:
-    """Entries for a sidecar, with ``Warnings``; given its `target`, on the slice order too."""
+class Comparison(NamedTuple):
+    """The (volumes,) RMS `residuals` of a run against a template of one `volume` alone."""
+
+    volume: int
+    residuals: Array
+
+
+def judge(path: Trajectory, target: Target | None, alone: Comparison | None) -> dict[str, Any]:
+    """Entries for a sidecar, with ``Warnings``; given its `target`, on the slice order too.
+
+    A short run also needs a comparison with one volume `alone`.
+    """
     unexplained = unexplained_volumes(path)
     jumping = jumping_volumes(path)
     details: dict[str, Any] = {}
@@ -35,10 +46,14 @@ def judge(path: Trajectory, target: Target | None = None) -> dict[str, Any]:
         details["SliceOrderCheck"] = check = check_slice_order(path, target)
         if warnings := order_warnings(check):  # which accounts for the rest
             unexplained = jumping = np.zeros(0, int)
+    warnings += _warnings(unexplained, jumping)
+    if alone and not warnings:
+        unexplained = disagreeing_volumes(path, alone)
+        warnings = [_disagreement(unexplained, alone.volume)] if unexplained.size else []
     return details | {
         "UnexplainedVolumes": unexplained.tolist(),
         "JumpingVolumes": jumping.tolist(),
-        "Warnings": warnings + _warnings(unexplained, jumping),
+        "Warnings": warnings,
     }
 
 
@@ -49,13 +64,34 @@ def unexplained_volumes(path: Trajectory) -> Indices:
     excess = np.sqrt(np.maximum(squares - 2 * np.minimum(quiet, _NOISIEST**2)[stack.group], 0))
     steps = np.linalg.norm(np.diff(path.states, axis=0, prepend=path.states[:1]), axis=1)
     travel = steps.reshape(stack.times.shape).sum(1)
-    away = np.linalg.norm(path.states, axis=1).reshape(stack.times.shape)
-    motion = np.maximum(travel, np.r_[0, travel[:-1]]) + away.max(1)
-    most = np.minimum(_IN_MOTION + _PER_RADIUS * away.mean(1), _PER_VOLUME)
-    limit = np.minimum(_AT_REST + _PER_RADIUS * motion, most)
-    if not np.ptp(path.states.reshape(*stack.times.shape, 6), axis=1).any():
-        limit[:] = _PER_VOLUME
+    states = path.states.reshape(*stack.times.shape, 6)
+    motion = np.maximum(travel, np.r_[0, travel[:-1]]) + np.linalg.norm(states, axis=2).max(1)
+    limit = _most_excess(states)
+    if np.ptp(states, axis=1).any():
+        limit = np.minimum(_AT_REST + _PER_RADIUS * motion, limit)
     return np.flatnonzero((excess > limit) & stack.steady)
+
+
+def disagreeing_volumes(path: Trajectory, alone: Comparison) -> Indices:
+    """The volumes that differ from one `alone` by more than any motion accounts for.
+
+    The run may have no two volumes that agree, so its noise is taken from within that one.
+    """
+    stack = path.stack
+    noise = 2 * noise_within(stack, alone.volume) ** 2
+    excess = np.sqrt(np.maximum(alone.residuals**2 - 2 * noise, 0))
+    states = path.states.reshape(*stack.times.shape, 6)
+    limit = _most_excess(states - states[alone.volume].mean(0))
+    alike = stack.steady & (stack.group == stack.group[alone.volume])
+    return np.flatnonzero((excess > limit) & alike)
+
+
+def _most_excess(states: Array) -> Array:
+    """(volumes,) the most that motion leaves, at (volumes, excitations, 6) from the template."""
+    if not np.ptp(states, axis=1).any():
+        return np.full(len(states), _PER_VOLUME)
+    away = np.linalg.norm(states, axis=2).mean(1)
+    return np.asarray(np.minimum(_IN_MOTION + _PER_RADIUS * away, _PER_VOLUME))
 
 
 def jumping_volumes(path: Trajectory) -> Indices:
@@ -78,6 +114,15 @@ def jumping_volumes(path: Trajectory) -> Indices:
         if undone or steps[step] > _FASTEST * (times[step + 1] - times[step]):
             found.append(step // per_volume)
     return np.unique(np.array(found, int))
+
+
+def _disagreement(volumes: Indices, alone: int) -> str:
+    return (
+        f"after correction, volume {alone} (from 0) does not agree with {listed(volumes, 'volume')}"
+        ", and the run is too short to tell which is at fault. The likely cause is a wide movement "
+        "that could not be followed or that distorted the images, an artefact, or an image of "
+        "another scan. Look at the corrected volumes before you use them or their poses."
+    )
 
 
 def _warnings(unexplained: Indices, jumping: Indices) -> list[str]:

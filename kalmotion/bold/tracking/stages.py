@@ -11,13 +11,14 @@ from kalmotion.bold.model.spin import SpinHistory
 from kalmotion.bold.model.stack import Stack
 from kalmotion.bold.model.template import Template, TemplateFit
 from kalmotion.bold.tracking.continuity import ContrastSteps
-from kalmotion.bold.tracking.faults import judge
+from kalmotion.bold.tracking.faults import Comparison, judge
 from kalmotion.bold.tracking.guide import Guide
 from kalmotion.bold.tracking.pixel_weights import PixelWeights
 from kalmotion.bold.tracking.points import Points
 from kalmotion.bold.tracking.positions import Positions, describe_positions
 from kalmotion.bold.tracking.recovery import Recovery
 from kalmotion.bold.tracking.shear import Shear
+from kalmotion.bold.tracking.short_runs import evenest
 from kalmotion.bold.tracking.smoothing import Smoother, Trajectory
 from kalmotion.bold.tracking.strays import Strays
 from kalmotion.bold.tracking.tabulation import Uncertainty, tabulate_path
@@ -60,6 +61,7 @@ class TrackingStages(NamedTuple):
 
     `coarse`, `blurred` and `sharp` are the pixels that are read of each volume, with their blur
     [brain radii]: to register whole volumes, in the blurred rounds, and in the others.
+    A run of fewer than `fewest` steady volumes is short: see :mod:`.short_runs`.
     """
 
     coarse: tuple[int, float] = 2_500, 0.11
@@ -72,6 +74,7 @@ class TrackingStages(NamedTuple):
         Round(False, 48, 2, 1e-3, converged=1e-3, own=True),
         Round(False, 64, 2, 1e-3, own=True),
     )
+    fewest: int = 5
     template: TemplateFit = TemplateFit()
     spin_history: SpinHistory | None = SpinHistory(fading=0.005)  # poses feel the least shift
     pixel_weights: PixelWeights = PixelWeights()
@@ -97,7 +100,8 @@ STAGES = TrackingStages()
 class Tracker:
     """Takes one run through the `stages`. It starts from a rough pose for each volume.
 
-    That pose is measured against the volume `stillest`, by default the one most like the others.
+    That pose is measured against the volume `stillest`, by default the one most like the others
+    or, if the run is `short`, the evenest.
     """
 
     def __init__(self, stack: Stack, stages: TrackingStages, stillest: int | None = None) -> None:
@@ -105,7 +109,11 @@ class Tracker:
         self.stack, self.stages = stack, stages
         self.points = {True: Points(stack, *stages.blurred), False: Points(stack, *stages.sharp)}
         self.templates = [Template.blank(stack.shape)]
-        self.path = self._start(quietest(stack) if stillest is None else [stillest])
+        self.short = stack.steady.sum() < stages.fewest
+        if stillest is None:
+            stillest = evenest(stack) if self.short else quietest(stack)
+        self.stillest = stillest
+        self.path = self._start()
 
     @property
     def template(self) -> Template:
@@ -125,7 +133,11 @@ class Tracker:
                 continue
             if done and stages.shear:
                 path.states = path.states - stages.shear.lasting(path)
-            if done <= 2:  # later, the reference must stay where the sharp template has it
+            # One volume's own motion stays in a template of it alone, so that is only for need.
+            alone = self.short and not done and self._far_off()
+            if (
+                done <= 2 and not alone
+            ):  # later, the reference must stay where the sharp template has it
                 path.recentre()
             if done and guide:
                 guide.tie(path.states, path.cov)
@@ -134,7 +146,8 @@ class Tracker:
             if not this.blurred and stages.shear:
                 path.states = path.states - stages.shear.drifting(path)
 
-            target = self._retarget(this, None if this.blurred else stages.spin_history)
+            spin_history = None if this.blurred else stages.spin_history
+            target = self._retarget(this, spin_history, [self.stillest] if alone else None)
             path.refine(target, passes=this.passes, tolerance=this.tolerance)
             found = stages.recovery.run(path, target) if this.blurred and stages.recovery else 0
             if found:
@@ -148,7 +161,7 @@ class Tracker:
         if stages.shear:
             path.states = path.states - stages.shear.lasting(path)
         details = {"RecoveredExcitations": recovered, "InformationKept": round(path.tempering, 3)}
-        details |= {"Rounds": rounds, **judge(path, target)}
+        details |= {"Rounds": rounds, **judge(path, target, self.against_stillest(target))}
         if stages.shear:  # only now, as the judge needs the states at which the slices fit
             path.states = path.states - stages.shear.drifting(path)
         self._join_contrasts()
@@ -168,10 +181,30 @@ class Tracker:
         self._join_contrasts()
         return target
 
+    def against_stillest(self, target: Target) -> Comparison | None:
+        """In a short run, how the volumes fit a template of one alone, as posed for `target`."""
+        if not self.short:
+            return None
+        stack, stages, states = self.stack, self.stages, self.path.states
+        placement = Placement(stack.voxel_maps(stack.by_slice(states)), target.fields)
+        trust = np.ones((stack.volumes, stack.shape[0]))
+        template = stages.template.refit(None, stack, placement, [self.stillest], trust)
+        alone = stages.target(stack, [template], target.points, target.fields)
+        probe = Trajectory(stack, states, stages.smoother)
+        for _ in range(2):  # the robust weights need a variance
+            probe.measure(alone, probe.measured)
+        return Comparison(self.stillest, probe.residuals)
+
     def tabulated(self, details: dict[str, Any], tempering: float = 1.0) -> Track:
         moves = describe_positions(self.path, self.templates)
         details = details | moves | {"Warnings": details["Warnings"] + moves["Warnings"]}
         return tabulate_path(self.path, self.stages.uncertainty.cov(self.path, tempering), details)
+
+    def _far_off(self) -> bool:
+        """Whether any slice fits worse than a blurred one does at nearly the right pose."""
+        stack, path = self.stack, self.path
+        variance = np.where(path.seen > 0.5, path.fit.variance, 0).reshape(stack.times.shape)
+        return bool(variance[stack.members()].max() > self.stages.smoother.poor_rms[1] ** 2)
 
     def _split_by_position(self, this: Round) -> None:
         """Once the head is seen to settle in several positions, start a template for each."""
@@ -187,12 +220,12 @@ class Tracker:
             self.templates = [Template.blank(stack.shape)] * stack.groups
             self._retarget(this, None)
 
-    def _start(self, stillest: list[int]) -> Trajectory:
+    def _start(self) -> Trajectory:
         """Register whole volumes to the `stillest` one, on ever less blurred slices."""
         stack, stages = self.stack, self.stages
         states, trust = np.zeros((stack.volumes, 6)), np.ones((stack.volumes, stack.shape[0]))
         posed = still = Placement.rigid(stack, np.zeros((*trust.shape, 6)))
-        first = stages.template.refit(None, stack, still, stillest, trust)
+        first = stages.template.refit(None, stack, still, [self.stillest], trust)
         coarse = Points(stack, *stages.coarse)
         levels = [(coarse, 15), (self.points[True], 4)]
         if stack.groups > 1:  # the other contrasts start from their neighbours in time
@@ -209,14 +242,17 @@ class Tracker:
         path.fit = fit
         return path
 
-    def _retarget(self, this: Round, spin_history: SpinHistory | None) -> Target:
-        """Refit the templates to the slices as they are posed now."""
+    def _retarget(
+        self, this: Round, spin_history: SpinHistory | None, volumes: list[int] | None = None
+    ) -> Target:
+        """Refit the templates to the slices as they are posed now; the first to any `volumes`."""
         stack, path, fit = self.stack, self.path, self.stages.template
         placement = Placement.rigid(stack, stack.by_slice(path.states))
         if spin_history:
             placement = spin_history.fit(stack, placement.maps, self.template).placement
         trust = stack.by_slice(1 / np.maximum(path.misfit, 1))
-        first = fit.refit(self.template, stack, placement, stack.spread(this.volumes), trust)
+        volumes = volumes or stack.spread(this.volumes)
+        first = fit.refit(self.template, stack, placement, volumes, trust)
         starts = self.templates if this.own else []
         others = contrast_templates(fit, first, stack, placement, this.volumes, trust, starts)
         if not this.own:

@@ -84,7 +84,7 @@ def track_slices(
         tracker = Tracker(stack, _stages)
         target = tracker.by_volume()
         if method == "volume":
-            track = tracker.tabulated(judge(tracker.path))
+            track = tracker.tabulated(judge(tracker.path, None, tracker.against_stillest(target)))
         else:
             track = _by_similarity(tracker.path, target, anatomy, options)
         if guide is None:

@@ -75,7 +75,7 @@ def register_volumes(
     return states[measured[nearest]], cov, fit
 
 
-def quietest(stack: Stack) -> list[int]:
+def quietest(stack: Stack) -> int:
     """The volume most like its neighbours, so that it holds little motion, and like the run."""
     steady = stack.members()
     whole = stack.missing[steady].sum(1) == stack.missing[steady].sum(1).min()
@@ -93,4 +93,4 @@ def quietest(stack: Stack) -> list[int]:
     usual = np.mean(middle_images(thumbnails[:: 1 + len(steady) // 16]), 0)
     steps, distance = np.array(thread_map(distances, range(len(steady)))).T
     steps = np.pad(steps[1:], 1, "edge") if len(steps) > 1 else np.zeros(2)
-    return [int(steady[np.argmin(steps[1:] + steps[:-1] + distance)])]
+    return int(steady[np.argmin(steps[1:] + steps[:-1] + distance)])

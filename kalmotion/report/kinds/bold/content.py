@@ -16,7 +16,8 @@ from kalmotion.report.parts import Finding, Grade, Panel
 
 _MANY = 0.2  # share of a run's volumes whose loss makes it poor
 _FAULTS = {
-    "UnexplainedVolumes": "No pose fits {}; the likely cause is an artefact or a foreign image.",
+    "UnexplainedVolumes": "No pose fits {}; the likely cause is an artefact, a foreign image or a "
+    "movement too wide to follow.",
     "JumpingVolumes": "Part of {} fits only after a jump that no head makes; the likely cause is "
     "a shift of the images by the scanner.",
 }
