@@ -91,7 +91,12 @@ class Gauge:
         return values.take(self._patches) @ even, values.take(self._squares) @ chequered
 
 
-def usable_shares(readings: Iterable[Reading], onsets: Array, steady: Mask | None = None) -> Array:
+def usable_shares(
+    readings: Iterable[Reading],
+    onsets: Array,
+    steady: Mask | None = None,
+    position: Indices | None = None,
+) -> Array:
     """(volumes,) what each volume is worth, from 0 to 1 for one as good as a still head's.
 
     That is the yardstick's variance over the volume's, and at most 1.
@@ -105,28 +110,35 @@ def usable_shares(readings: Iterable[Reading], onsets: Array, steady: Mask | Non
     steady
         (volumes,) those that are neither dummy scans nor empty; by default, all. The others are
         worth 0, as is a volume with no other to be compared with.
+    position
+        (volumes,) where the head had settled, with 0 for the reference's position. The step between
+        positions is left to the model, and is neither damage nor noise.
     """
     taken = list(readings)
     shares = np.zeros(len(taken))
     used = np.arange(len(taken)) if steady is None else np.flatnonzero(steady)
     if len(used) > 1:
-        variances = _least_variances(np.array([taken[v].means for v in used]), onsets[used])
+        position = np.zeros(len(used), int) if position is None else position[used]
+        means = np.array([taken[v].means for v in used])
+        variances = _least_variances(means, onsets[used], position)
         thermal = np.array([taken[v].thermal for v in used])
+        if not (away := position > 0).all():  # there, distorted anatomy passes for thermal noise
+            thermal[away] = np.minimum(thermal[away], np.median(thermal[~away]))
         allowed = np.maximum(STILL_NOISE, _THERMAL_ALLOWANCE * thermal) ** 2
         shares[used] = allowed / np.maximum(variances, allowed)
     return shares
 
 
-def _least_variances(means: Image, onsets: Array) -> Array:
+def _least_variances(means: Image, onsets: Array, position: Indices) -> Array:
     """(volumes,) half the mean square of each row's difference from its best match in `means`."""
     energies = np.vecdot(means, means)
-    least = np.empty(len(means))
+    least, needed_s = np.empty((2, len(means)))
+    for each in np.unique(position):  # in a brief stay, even the middle volume must have a match
+        needed_s[position == each] = min(_APART_S, np.ptp(onsets[position == each]) / 2)
     for rows in spans(len(means), _ROWS):
         squares = energies[rows, None] + energies - 2 * means[rows] @ means.T
         apart_s = np.abs(onsets[rows, None] - onsets)
-        # In a run of a few seconds, the volume that is furthest in time has to do.
-        needed_s = np.minimum(_APART_S, apart_s.max(1, keepdims=True))
-        least[rows] = np.where(apart_s > 0.999 * needed_s, squares, np.inf).min(1)
+        least[rows] = np.where(apart_s > 0.999 * needed_s[rows, None], squares, np.inf).min(1)
     return np.asarray(least / (2 * means.shape[1]))
 
 

@@ -147,9 +147,9 @@ def describe_positions(path: Trajectory, templates: Sequence[Template]) -> dict[
     warning = (
         f"{changes_in_words(changes)} The poses follow that, but distortion, dropout and the "
         "coil's sensitivity differ between positions. So the corrected series keeps a step, of "
-        f"over {percent:.1f}% of the mean signal in half of the brain. Keep the volumes, and add "
-        f"{names} of the confounds table to the model. A condition that was met in only one "
-        "position cannot be told from the step."
+        f"over {percent:.1f}% of the mean signal in half of the brain. That is no reason to drop "
+        f"volumes: add {names} of the confounds table to the model. A condition that was met in "
+        "only one position cannot be told from the step."
     )
     return {
         "PositionChanges": changes,

@@ -122,8 +122,13 @@ class RunCorrection:
 
         return self._write(phase, chunks())
 
-    def write_singleband(self, sbref_file: Path, reference: Image, brain: AnyArray) -> Path:
-        """Write the single-band reference in the position and on the grid of `reference`."""
+    def write_singleband(
+        self, sbref_file: Path, reference: Image, brain: AnyArray
+    ) -> tuple[Path, list[str]]:
+        """Write the single-band reference in the position and on the grid of `reference`.
+
+        Returns its file, and warnings.
+        """
         image, own = read_volume(sbref_file)
         header = self.run.header
         with blaming(sbref_file):
@@ -133,7 +138,7 @@ class RunCorrection:
         description = f"{sbref_file.name}, aligned with the corrected series"
         warnings = [*own.warnings, *distortion_warnings(header, own)]
         write_sidecar(path, {"Description": description, "Pose": pose}, warnings)
-        return path
+        return path, warnings
 
     def describe(
         self, path: Path, source: Run, details: dict[str, Any], warnings: list[str]

@@ -117,6 +117,11 @@ def load_map(path: Path | None, header: Header) -> Image | None:
     return np.asarray(values / values.max())
 
 
+def load_run_track(path: Path, run: Run) -> tuple[Track, list[str]]:
+    """The poses of the slices of `run`, and warnings about the grid on which they were measured."""
+    return load_slice_track(path, run), check_pose_grid(path, run.header)
+
+
 def load_slice_track(path: Path, run: Run | None = None) -> Track:
     """A pose table with one known pose for each slice of each volume, in time order."""
     track = _read_once(path, fingerprint("poses", {"file": path}))
@@ -137,8 +142,6 @@ def load_slice_track(path: Path, run: Run | None = None) -> Track:
             f"{path} has {len(track)} rows, not one known pose for each of {slices} slices in "
             f"{volumes} volumes; check that it belongs to this run."
         )
-    if run:
-        check_pose_grid(path, run.header)
     order = np.lexsort((track.onsets, volume))
     return replace(
         track,

@@ -63,7 +63,7 @@ def fit_mask(
     options = options or FitMaskOptions()
     run = loading.open_run(bold_file, options)
     grid, made = run.header, brain_files(bold_file, out_dir)
-    track = loading.load_slice_track(pose_file, run)
+    track, _ = loading.load_run_track(pose_file, run)
     axis = run.acquisition.slice_axis
     series, screening, _ = loading.load_screened(bold_file, options.dummy_scans, axis)
     weights = loading.load_map(weights_file, grid)

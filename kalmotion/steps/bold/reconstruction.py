@@ -10,7 +10,7 @@ import numpy as np
 
 from kalmotion import bold
 from kalmotion.bold.options import ReconstructionOptions
-from kalmotion.bold.qc.confounds import is_slicewise, within_volume_motion
+from kalmotion.bold.qc.confounds import is_slicewise, volume_positions, within_volume_motion
 from kalmotion.bold.qc.precision import of_usual_contrast
 from kalmotion.bold.qc.quality import Recorder
 from kalmotion.bold.qc.usable import Gauge, usable_shares
@@ -27,7 +27,6 @@ from kalmotion.io.images.distortion import distortion_warnings
 from kalmotion.io.images.nifti import read_header, write_image
 from kalmotion.io.images.perfusion import is_asl
 from kalmotion.io.images.series import read_series
-from kalmotion.io.poses.grid import check_pose_grid
 from kalmotion.io.poses.itk import write_transforms
 from kalmotion.io.poses.pose_table import write_track
 from kalmotion.io.quality import QualityRecord, write_quality
@@ -99,11 +98,16 @@ def reconstruct_bold(
     options = options or ReconstructionOptions()
     run = loading.open_run(bold_file, options)
     siblings = open_siblings(run, echo_files, phase_files, options)
-    track = loading.load_slice_track(pose_file, run)
+    track, about_grid = loading.load_run_track(pose_file, run)
     axis = run.acquisition.slice_axis
     screening, about_voxels = loading.load_screened(bold_file, options.dummy_scans, axis)[1:]
-    warnings = [*run.warnings, *about_voxels, *_unmet(run, options), *siblings.warnings]
-    warnings += check_pose_grid(pose_file, run.header)
+    warnings = [
+        *run.warnings,
+        *about_voxels,
+        *_unmet(run, options),
+        *siblings.warnings,
+        *about_grid,
+    ]
     if _unmet(run, options):
         options = replace(options, slice_time_ref=None)
     weights = loading.load_map(weights_file, run.header)
@@ -125,8 +129,10 @@ def reconstruct_bold(
     singleband_file = None
     if sbref_file:
         try:
-            singleband_file = correction.write_singleband(sbref_file, lead.reference, lead.brain)
-            warnings += distortion_warnings(run.header, read_header(sbref_file))
+            singleband_file, found = correction.write_singleband(
+                sbref_file, lead.reference, lead.brain
+            )
+            warnings += found
         except InputError as error:
             warnings.append(skipped(sbref_file, error))
     m0_scans = [Path(file) for file in m0_files or []]
@@ -173,7 +179,7 @@ def check_reconstruct_bold(
     for path in filter(None, (mask_file, weights_file)):
         loading.check_grid(read_header(path), run.header)
     if pose_file:
-        loading.load_slice_track(pose_file, run)
+        warnings += loading.load_run_track(pose_file, run)[1]
     for path in filter(None, (sbref_file, *(m0_files or []))):
         try:
             warnings += distortion_warnings(run.header, read_header(path))
@@ -211,7 +217,8 @@ def _correct_lead(correction: RunCorrection, mask: Image | None) -> _Lead:
     before = recorder.finish()
     recorder = new_recorder(Gauge(reference, brain, run.acquisition.slice_axis))
     corrected_file = correction.write_magnitude(run, model, series.scale, recorder)
-    shares = usable_shares(recorder.readings, run.acquisition.volume_onsets, screening.usable)
+    onsets, position = run.acquisition.volume_onsets, volume_positions(correction.track)
+    shares = usable_shares(recorder.readings, onsets, screening.usable, position)
     record = QualityRecord(before, recorder.finish(), screening, worst, model.precision, shares)
 
     path, header = correction.path, run.header

@@ -69,7 +69,7 @@ def set_reference(
     if volume is None and reference_file is None:
         return PosedRun(pose_file, mask_file)
     run = _open(bold_file, reference_file, options)
-    track = loading.load_slice_track(pose_file, run)
+    track, _ = loading.load_run_track(pose_file, run)
     if reference_file:
         correction = plain_correction(run, track, optional_path(weights_file), options, out_dir)
         (pose, match), header = locate_reference(correction, reference_file)

@@ -85,9 +85,9 @@ def _for_slices(pose_file: Path, run: Run) -> tuple[Track, list[str]]:
     """A pose for every slice of `run`, and warnings."""
     saved = read_scanner_track(pose_file)
     if "slice" in saved.columns:
-        track = loading.load_slice_track(pose_file, run)
+        track, warnings = loading.load_run_track(pose_file, run)
         _check_same_slices(track, pose_file, run)
-        return track, check_pose_grid(pose_file, run.header)
+        return track, warnings
     times = _slice_onsets(run)
     order = np.argsort(times, axis=None, kind="stable")
     volume, slice_ = np.unravel_index(order, times.shape)

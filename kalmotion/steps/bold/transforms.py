@@ -48,12 +48,12 @@ def export_transforms(
     weights_file = optional_path(weights_file)
     options = options or TrackingOptions()
     run = loading.open_run(bold_file, options)
-    track = loading.load_slice_track(pose_file, run)
+    track, about_grid = loading.load_run_track(pose_file, run)
     correction = plain_correction(run, track, weights_file, options, out_dir)
     (offset, _), header = locate_reference(correction, reference_file)
     path = write_transforms(correction.xfm_path, bold.volume_poses(track) @ invert(offset))
     description = f"An ITK affine (LPS) per volume, from points of {reference_file.name} to its own"
-    warnings = [*loading.earlier_warnings(pose_file), *header.warnings]
+    warnings = [*loading.earlier_warnings(pose_file), *about_grid, *header.warnings]
     warnings += distortion_warnings(run.header, header)
     write_sidecar(path, {"Description": description}, warnings)
     return Transforms(path)

@@ -12,10 +12,12 @@ from kalmotion import correct_bold
 from kalmotion.bold import volume_poses
 from kalmotion.bold.qc.advice import ADVISED
 from kalmotion.bold.qc.confounds import within_volume_motion
+from kalmotion.bold.qc.usable import CHECK_BELOW, POOR_BELOW
 from kalmotion.bold.tracking.positions import Positions, changes_in_words
 from kalmotion.bold.tracking.stages import STAGES
 from kalmotion.core.poses import to_matrices
 from kalmotion.io.bids.sidecars import read_sidecar
+from kalmotion.io.quality import read_quality
 from kalmotion.simulate.epi import Artefacts
 
 DISTORTING = Artefacts(receive=0.6, distortion_mm=0.5, signal_loss=0.04)
@@ -122,4 +124,5 @@ def test_a_real_lasting_turn_is_named_and_can_be_modelled(shared_data, tmp_path)
     series, brain = (nib.load(p).get_fdata() for p in (result.corrected_file, result.mask_file))
     before, after = series[brain > 0].T[[1, 5]]
     step = 100 * np.median(np.abs(after - before)) / before.mean()
+    assert POOR_BELOW < read_quality(result.quality_file).usable_shares.mean() < CHECK_BELOW
     assert sidecar["PositionStepPercent"] == pytest.approx(step, rel=0.25)
