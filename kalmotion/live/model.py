@@ -1,7 +1,6 @@
 """What a live run has learnt from its past, and how that is learnt again."""
 
 from collections.abc import Sequence
-from copy import copy
 from dataclasses import dataclass, replace
 from threading import Event
 
@@ -140,11 +139,10 @@ def _present_shear(path: Trajectory) -> Array:
     """
     if not STAGES.shear:
         return np.zeros_like(path.states)
-    recent, activity = copy(path), path.noise.activity
+    activity = path.noise.activity
     ages = (path.times[-1] - path.times[1:]) / _SHEAR_MEMORY_S
     discounted = np.maximum(activity, np.quantile(activity, 0.1)) * (1 + ages**2)
-    recent.noise = path.noise._replace(activity=discounted)
-    return STAGES.shear.lasting(recent)
+    return STAGES.shear.lasting(path, path.noise._replace(activity=discounted))
 
 
 def _anchored(states: Array, told: Array) -> Array:

@@ -129,10 +129,8 @@ class Residuals:
         for template in self.templates:
             _ = template.in_runs  # once, before the threads ask for it
         self._detail = [self._fit_detail(group, weights) for group in range(stack.groups)]
-        if spin and stages.levels:
-            known = stack.spread((stages.detail or Detail).volumes)
-            if not stages.detail:  # whose fit would have met them
-                thread_map(self._in_slices, known)
+        if spin and stages.levels and stages.detail:
+            known = stack.spread(stages.detail.volumes)  # that fit has found their levels
             self._dip_errors = stages.levels.dip_errors(
                 stack, track, history.power, self._levels, known
             )

@@ -13,6 +13,7 @@ import numpy as np
 from kalmotion.bold.tracking.smoothing import Trajectory
 from kalmotion.core.arrays import Array, Indices
 from kalmotion.core.filtering.patterns import repeating_part
+from kalmotion.core.filtering.smoother import ProcessNoise
 
 
 @dataclass(frozen=True)
@@ -38,15 +39,19 @@ class Shear:
     reach: float = 1.5
     quiet: float = 0.002
 
-    def lasting(self, path: Trajectory) -> Array:
-        """(excitations, 6) the pattern of each position, plus that of each later contrast."""
+    def lasting(self, path: Trajectory, noise: ProcessNoise | None = None) -> Array:
+        """(excitations, 6) the pattern of each position, plus that of each later contrast.
+
+        Steps count the less, the higher their process `noise`; by default, the path's own.
+        """
         stack, per_volume = path.stack, path.stack.times.shape[1]
         labels: Indices = (stack.group[:, None] * per_volume + np.arange(per_volume)).ravel()
         contrast, position = stack.kinds
         sd = np.r_[0, self.contrast_sd * path.contrast_errors + 1e-4]
         groups = np.equal.outer(contrast, contrast) * np.outer(sd, sd)
         prior = np.kron(groups + np.equal.outer(position, position), self._prior(path))
-        return repeating_part(path.times, path.states, path.noise, labels, prior).take(labels, 0)
+        given = path.times, path.states, noise or path.noise, labels, prior
+        return repeating_part(*given).take(labels, 0)
 
     def drifting(self, path: Trajectory) -> Array:
         """(excitations, 6) the pattern that repeats in all the volumes near each."""
