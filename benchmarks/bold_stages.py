@@ -59,7 +59,7 @@ WITHOUT_RESAMPLING = {
     "Dark bands": RESAMPLING._replace(bands=None),
     "Undoing of dimming": RESAMPLING._replace(dimming=None),
     "Sharp interpolation": RESAMPLING._replace(sharpening=None),
-    "Aliasing": RESAMPLING._replace(detail=None),
+    "Aliasing": changed(RESAMPLING, "detail", prior_sds=(0.0,) * 4),
     "Its map of T1": changed(RESAMPLING, "detail", prior_sds=(0.35, 0.35, 0.2, 0.0)),
 }
 
