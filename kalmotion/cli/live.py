@@ -125,7 +125,7 @@ def _follow(flags: Namespace) -> None:
     journal, board = Journal(partial(_print, as_json=flags.json)), Board(flags.motion_limit)
     server = _server(flags, journal, board)
     if not flags.json:
-        print("Getting ready. The first time, compiling takes a minute or two.", flush=True)
+        print("Getting ready. The first time, compiling can take a minute.", flush=True)
     warm_up()
     player = _demo(flags.watched, stop) if flags.demo else None
     gc.freeze()  # a search of all modules for garbage would delay a volume
