@@ -1,18 +1,24 @@
-"""What a study gains after correction, by the referee, as a ratio to the peer's best analysis.
+"""The cross-check of what a study gains: the referee's scores beside those of the own scorer.
 
 python benchmarks/bold_detection.py {task,rest,locked} [RUN ...] [--seed N] [--work FOLDER]
 
 A run is a real one (bold-...) or one of the referee's simulated cases. For `task` the referee
-plants patches that follow task designs, and for `rest` it plants networks. `locked` is for its
-cases in which the head moves with the task. What is in --work is reused, so remove its `kalmotion`
-folder after a change.
+plants patches that follow task designs, and for `rest` it plants networks; both give ratios to the
+peer's best analysis, as ``bold_gain.py`` does for the same runs. `locked` is for its cases in
+which the head moves with the task, and prints both scorers' figures. What is in --work is reused,
+so remove its `kalmotion` folder after a change.
 """
 
 import argparse
 import tempfile
 from pathlib import Path
 
+import nibabel as nib
+import numpy as np
+from bold_validity import known_task
 from harness import DATA, app, referee, referee_case
+from nibabel.processing import resample_from_to
+from scipy import ndimage
 
 RUNS = {
     "task": ["bold-shaking", "restless", "bold-nod", "bold-motor", "bold-quiet"],
@@ -63,7 +69,23 @@ def locked(name: str, bids: Path, work: Path) -> str:
     for tool in ("kalmotion", "peer"):
         scores = referee("score", bids.parent, corrected(tool, bids, work / tool / name))
         words.append("{}: {false_pct:.2f}% false, {hits_pct:.1f}% hits".format(tool, **scores))
-    return "; ".join(words)
+    (raw,) = bids.rglob("*_bold.nii.gz")
+    still = referee_case("still", int(name.rpartition("-")[2]), work / "cases")
+    return "; ".join(words) + f"\n  the own scorer: {known_task(raw, *activation_in(still, raw))}"
+
+
+def activation_in(still: Path, raw: Path) -> tuple[np.ndarray, np.ndarray]:
+    """Masks of the voxels of `raw` that are far from the referee's activation, and well inside it.
+
+    The referee keeps its map to itself, so it is measured on the same head lying still.
+    """
+    image, grid = nib.load(next(still.rglob("*_bold.nii.gz"))), nib.load(raw)
+    block, times = np.load(still / "truth.npz")["block"], np.linspace(-1, 1, image.shape[3])
+    effect = image.get_fdata() @ np.linalg.pinv(np.c_[block, np.vander(times, 4)])[0]
+    effect = resample_from_to(nib.Nifti1Image(effect, image.affine), (grid.shape[:3], grid.affine))
+    effect = ndimage.gaussian_filter(effect.get_fdata(), 0.85)
+    effect /= effect.max()
+    return ~ndimage.binary_dilation(effect > 0.15, iterations=3), effect > 0.4
 
 
 if __name__ == "__main__":

@@ -3,18 +3,18 @@
 python benchmarks/bold_validity.py [CASE ...] [--seed N] [--work FOLDER]
 
 In the cases of `TASKS` the head moves with a task, which also activates part of the grey matter.
-The run is corrected, and fitted by `kalmotion.analysis`. `delay` adds responses that come early or
-late to such a run, and `twin` compares a restless head with a still one at rest. Simulated runs in
---work are reused.
+Both tools correct the run, and the scorer of ``kalmotion-gain`` tests that task. `delay` adds
+responses that come early or late to such a run, and `twin` compares a restless head with a still
+one at rest; those two fit with `kalmotion.analysis`. Simulated runs in --work are reused.
 
 The simulator shares these assumptions with the estimator: the head is rigid, a slice is acquired at
 one instant, and spin history follows the Bloch equation. Its slice profile and T1 differ.
 """
 
 import argparse
-import json
 import shutil
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -24,7 +24,11 @@ from harness import measure
 from scipy import ndimage, special, stats
 
 from kalmotion.analysis import denoise, fit_first_level
-from kalmotion.core.poses import PARAMETERS, to_matrices
+from kalmotion.core.poses import to_matrices
+from kalmotion.gain.analyses import advised
+from kalmotion.gain.scores import activation
+from kalmotion.gain.study import prepare
+from kalmotion.gain.task import Series, score_activation
 from kalmotion.io.bids.names import sidecar_path
 from kalmotion.io.images.nifti import write_image
 from kalmotion.simulate.anatomy import load_head
@@ -43,13 +47,11 @@ class Task(NamedTuple):
     protocol: Protocol
     nods_hz: float  # 0 holds the head at its largest pitch through each block
     artefacts: Artefacts = Artefacts()
-    flags: tuple[str, ...] = ()
 
 
 TASKS = {
     "nods": Task(SLOW, 0.6),
     "nods-fast": Task(FAST, 0.6),
-    "nods-by-volume": Task(SLOW, 0.6, flags=("--method", "volume")),
     "held": Task(SLOW, 0, Artefacts(distortion_mm=0.3, signal_loss=0.02)),
 }
 
@@ -107,34 +109,43 @@ def task_run(name: str, work: Path, seed: int) -> tuple[Path, Scanner]:
     blobs = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=head.brain.shape), 5)
     active = np.float32(EFFECT * head.tissues["grey"] * (blobs > np.quantile(blobs, 0.9)))
     scanner = Scanner(head, task.protocol, task.artefacts, (active, response))
-    folder = work / f"{name.removesuffix('-by-volume')}-{seed}"
+    folder = work / f"{name}-{seed}"
     return simulated(folder, scanner, task_movement(task.nods_hz, seed), seed), scanner
 
 
-def fit(series: Path, raw: Path, *, advised: bool = True):
-    """The task's maps, with the advised regressors or with the six parameters alone."""
-    table = next(series.parent.glob("*_desc-confounds_timeseries.tsv"))
-    if not advised:
-        table = Path(shutil.copyfile(table, raw.with_name("six_desc-confounds_timeseries.tsv")))
-        table.with_suffix(".json").write_text(
-            json.dumps({"AdvisedRegressors": {"task": PARAMETERS}})
+def fit(series: Path, raw: Path):
+    settings = {"smoothing_fwhm_mm": SMOOTHING_MM, "hrf_model": "spm"}
+    return fit_first_level(series, raw.with_name("events.tsv"), **settings).contrast("task")
+
+
+def known_task(raw: Path, inactive: np.ndarray, active: np.ndarray) -> str:
+    """False voxels and hits in a test of the run's own task, given masks of where each can be."""
+    with tempfile.TemporaryDirectory() as scratch:
+        study = prepare(raw, Path(scratch))
+        (task,), masks = study.own_task.T, (study.brain & inactive, study.brain & active)
+        study = replace(study, own_task=study.own_task[:, :0])
+        ours, theirs = (
+            Series.of(study, tool, *(study.sampler.voxels(tool.file, mask) for mask in masks))
+            for tool in study.tools
         )
-    events = raw.with_name("events.tsv")
-    settings = {"smoothing_fwhm_mm": SMOOTHING_MM, "hrf_model": "spm", "confounds_file": table}
-    return fit_first_level(series, events, **settings).contrast("task")
+    found = score_activation(study, task, ours, theirs)
+    six = replace(advised(study), columns=np.c_[study.drift, study.kalmotion.parameters])
+    labelled = {
+        "advised": found.advised,
+        "six parameters": activation(six, task, ours.inactive, ours.active),
+        f"volume-wise, with {found.volumewise.analysis}": found.volumewise,
+    }
+    return "; ".join(
+        f"{label}: {score.false_pct:.2f}% false, {score.hits_pct:.1f}% hits"
+        for label, score in labelled.items()
+    )
 
 
 def false_and_hits(name: str, work: Path, seed: int) -> str:
     raw, scanner = task_run(name, work, seed)
-    series = corrected(raw, *TASKS[name].flags)
     brain = ndimage.binary_erosion(on_grid(scanner.head.brain, scanner) > 0.5)
-    truth = ndimage.gaussian_filter(on_grid(scanner.activation[0], scanner), 0.8) / EFFECT
-    words = []
-    for label, advised in (("advised", True), ("six parameters", False)):
-        z = fit(series, raw, advised=advised).z.get_fdata() / stats.norm.isf(0.0005)
-        false, hits = abs(z[brain & (truth < 0.002)]) > 1, z[brain & (truth > 0.4)] > 1
-        words.append(f"{label}: {100 * false.mean():.2f}% false, {100 * hits.mean():.0f}% hits")
-    return "; ".join(words)
+    truth = ndimage.gaussian_filter(on_grid(scanner.activation[0], scanner), 0.85) / EFFECT
+    return known_task(raw, brain & (truth < 0.002), brain & (truth > 0.4))
 
 
 def delay(work: Path, seed: int) -> str:

@@ -47,6 +47,14 @@ def app(bids: Path, out: Path, *flags: object, **environment: str) -> Cost:
     return measure(*command, **environment)
 
 
+def dataset(name: str) -> Path:
+    """The BIDS dataset in the folder `name`, or else the real run of that name."""
+    for folder in (Path(name), DATA / name):
+        if folder.is_dir():
+            return folder
+    raise SystemExit(f"{name} is no folder; docs/benchmarks.md says where the real runs come from.")
+
+
 def referee(*words: object) -> dict[str, float]:
     """Run the referee, and return any scores that it prints."""
     program = SHARED / "referee" / "referee.py"

@@ -20,11 +20,12 @@ _MARGIN, _QUIET = 2.0, 0.25
 _LARGEST_RHO = 0.9
 
 
-def residual_weights(values: AnyArray, design: Array) -> Array:
+def residual_weights(values: AnyArray, design: Array, *, margin: float = _MARGIN) -> Array:
     """(volumes,) inverse noise variances of (volumes, points) `values`, 1 for a quiet volume.
 
     A volume's variance is its mean squared residual, each point's in units of its own noise, over
     one less its leverage. Weights and fit are refined in turn. `design` must have full rank.
+    A volume is quiet up to `margin` times the lower quartile of the variances.
     """
     from nilearn.glm import OLSModel
 
@@ -37,7 +38,7 @@ def residual_weights(values: AnyArray, design: Array) -> Array:
         told = free > 1e-6  # a volume with a regressor of its own leaves no residual
         shares = (squares / squares.mean(0).clip(1e-20)).mean(1)
         variances = (shares[told] / free[told] / weights[told]).clip(1e-20)
-        weights[told] = (_MARGIN * np.quantile(variances, _QUIET) / variances).clip(max=1)
+        weights[told] = (margin * np.quantile(variances, _QUIET) / variances).clip(max=1)
     return weights
 
 

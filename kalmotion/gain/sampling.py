@@ -1,0 +1,61 @@
+"""The values of a corrected series that are scored: smoothed voxels, and the means of regions."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from scipy import ndimage
+
+from kalmotion.core.arrays import Array, Image, Indices, Mask
+from kalmotion.io.images.nifti import read_header, read_volumes
+
+_SMOOTHING_VOXELS = 2.0  # FWHM
+_POINTS = 4000
+_SD_PER_FWHM = 1 / np.sqrt(8 * np.log(2))
+
+
+def always_in_view(series: Path, usable: Mask) -> Mask:
+    """(x, y, z) voxels that the volume-wise tool, which writes 0 outside the scan, never lost."""
+    header = read_header(series)
+    seen = np.ones(header.shape[:3], bool)
+    for volume, is_usable in zip(read_volumes(header), usable, strict=True):
+        seen &= (volume != 0) | ~is_usable
+    return seen
+
+
+def sample(voxels: Mask, rng: np.random.Generator) -> Mask:
+    """A few thousand of the (x, y, z) `voxels`. After smoothing, more would add little."""
+    return np.asarray(voxels & (rng.random(voxels.shape) < _POINTS / voxels.sum()))
+
+
+@dataclass(frozen=True, eq=False)
+class Sampler:
+    """Reads series on one grid. Voxels that are not `seen` do not leak into their neighbours."""
+
+    seen: Mask  # (x, y, z)
+    usable: Mask  # (volumes,)
+
+    def smoothed(self, volumes: Iterable[Image], points: Mask) -> Image:
+        """(volumes, points) values after smoothing, in the units of `volumes`."""
+        share = self._smooth(np.ones(self.seen.shape, np.float32))[points]
+        return np.array([self._smooth(volume)[points] / share for volume in volumes])
+
+    def voxels(self, series: Path, points: Mask) -> Array:
+        """(volumes, points) smoothed values [percent of each one's usual value]."""
+        return self._percent(self.smoothed(read_volumes(read_header(series)), points))
+
+    def regions(self, series: Path, regions: Indices, within: Mask) -> Array:
+        """(volumes, regions) unsmoothed means over the voxels `within` [percent]."""
+        labels, volumes = regions[within], read_volumes(read_header(series))
+        sums = [np.bincount(labels, np.nan_to_num(volume[within])) for volume in volumes]
+        return self._percent(np.array(sums, float))
+
+    def _smooth(self, volume: Image) -> Image:
+        masked = np.where(self.seen, np.nan_to_num(volume), 0)
+        sd = _SMOOTHING_VOXELS * _SD_PER_FWHM
+        return np.asarray(ndimage.gaussian_filter(masked, sd, mode="constant"))
+
+    def _percent(self, values: Array | Image) -> Array:
+        usual = np.median(np.abs(values[self.usable]), 0).astype(float)
+        return np.asarray(100 * values / np.where(usual > 0, usual, 1) - 100)

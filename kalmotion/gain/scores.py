@@ -1,0 +1,130 @@
+"""How good a study's result is under one analysis: detection, false activation, connectivity."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+from scipy import stats
+
+from kalmotion.core.arrays import Array, Indices
+from kalmotion.gain.fitting import Analysis, Fit
+
+P = 0.001  # two-sided, at which a voxel counts as active
+VALID_PCT = 1.0  # of false voxels at that level, up to which an analysis counts as valid
+_NOMINAL = 0.05
+
+
+class Detection(NamedTuple):
+    """How small a task effect an analysis can find."""
+
+    analysis: str
+    smallest_pct: float  # the effect that the median voxel finds half of the time, at `P`
+    kept: float  # the share of a planted effect that the analysis recovers
+    false_pct: float  # of the tests of sham tasks, those that pass at p < 0.05
+
+    @property
+    def cost(self) -> float:
+        return self.smallest_pct
+
+
+class Activation(NamedTuple):
+    """The voxels that pass at `P` [percent], of those with no response and of those with one."""
+
+    analysis: str
+    false_pct: float
+    hits_pct: float
+
+    @property
+    def cost(self) -> tuple[float, ...]:
+        """Least for the valid analysis that finds most, or else for the nearest to being valid."""
+        return max(self.false_pct, VALID_PCT), -self.hits_pct, self.false_pct
+
+
+class Connectivity(NamedTuple):
+    """The RMS of the correlations that were found, less those that were planted."""
+
+    analysis: str
+    error: float
+
+    @property
+    def cost(self) -> float:
+        return self.error
+
+
+Score = TypeVar("Score", Detection, Activation, Connectivity)
+
+
+@dataclass(frozen=True)
+class Scores(Generic[Score]):
+    """Both tools on one measure. A best analysis is chosen afterwards, as no real study can."""
+
+    advised: Score  # kalmotion, with the one model that it advises
+    best: Score  # kalmotion, with its best analysis
+    volumewise: Score  # the volume-wise tool, with its best
+
+    def __iter__(self) -> Iterator[Score]:
+        """In the order in which they are shown."""
+        return iter((self.volumewise, self.advised, self.best))
+
+
+def best_of(scores: list[Score]) -> Score:
+    return min(scores, key=lambda score: score.cost)
+
+
+class Responses(NamedTuple):
+    """Planted responses at some points."""
+
+    tasks: Array  # (volumes, patches)
+    patch: Indices  # (points,) the patch of each point
+    expected: Array  # (volumes, points) what a perfect tool would leave of them [percent]
+    found: Array  # (volumes, points) the corrected copy less the corrected run [percent]
+
+
+def detection(analysis: Analysis, values: Array, shams: Array, planted: Responses) -> Detection:
+    """Set what is kept of `planted` responses against the effects of tasks that never ran.
+
+    `values` is (volumes, points) of the run with nothing planted, and `shams` is (volumes, tasks).
+    The spread of their effects is the true error of an effect, whatever the noise model makes of
+    it. A tool that steadies a series by removing signal gains nothing, as it keeps less.
+    """
+    fit = Fit(analysis, values)
+    own = planted.patch, np.arange(len(planted.patch))
+    expected = fit.effects(planted.tasks, planted.expected)[own]
+    kept = float(fit.effects(planted.tasks, planted.found)[own] @ expected / (expected @ expected))
+    effects = fit.effects(shams, values)
+    false = np.abs(effects) > fit.thresholds(shams, values, _NOMINAL)
+    smallest = np.median(smallest_effects(effects, kept))
+    return Detection(analysis.name, float(smallest), kept, 100 * float(false.mean()))
+
+
+def smallest_effects(sham_effects: Array, kept: float) -> Array:
+    """(points,) the effect that each point finds half of the time at `P`, in a typical task.
+
+    The SD of the (tasks, points) `sham_effects` is taken from their median size, so that the few
+    tasks that happen to follow the head's motion do not decide it.
+    """
+    sd = np.median(np.abs(sham_effects), 0) / stats.norm.isf(0.25)
+    return np.asarray(stats.norm.isf(P / 2) * sd / kept if kept > 0 else sd + np.inf)
+
+
+def activation(analysis: Analysis, task: Array, inactive: Array, active: Array) -> Activation:
+    """Test a (volumes,) `task` on (volumes, points) values that lack its response, and have it."""
+    fit, tasks = Fit(analysis, inactive), task[:, None]
+    false = np.abs(fit.effects(tasks, inactive)) > fit.thresholds(tasks, inactive, P)
+    hits = fit.effects(tasks, active) > fit.thresholds(tasks, active, P)
+    return Activation(analysis.name, 100 * float(false.mean()), 100 * float(hits.mean()))
+
+
+def connectivity(analysis: Analysis, values: Array, planted: Array) -> Connectivity:
+    """Compare the correlations of (volumes, regions) `values` with (regions, regions) `planted`."""
+    pairs = np.triu_indices(len(planted), 1)
+    differences = (correlations(analysis, values) - planted)[pairs]
+    return Connectivity(analysis.name, float(np.sqrt((differences**2).mean())))
+
+
+def correlations(analysis: Analysis, values: Array) -> Array:
+    """(regions, regions) weighted correlations of what `analysis` leaves of `values`."""
+    left = Fit(analysis).residuals(values)
+    left /= np.linalg.norm(left, axis=0).clip(1e-12)
+    return np.asarray(left.T @ left)
