@@ -1,6 +1,8 @@
 """Orientation under vibration that is locked to a TR of 10 ms, on simulated logs of 120 s.
 
 Prints RMS errors in degrees over the seeds, each with the RMS of the stated SD in brackets.
+The amplitudes of the six harmonics are assumed: 0.2 m/s² and 0.5°/s for the first. Like the fit,
+the simulator takes vibration to be periodic, and to switch on and off at once.
 """
 
 import argparse

@@ -5,6 +5,9 @@
 Each case is reconstructed four times: as it is, with a 2% block activation, with 2% events of one
 frame, and with other noise. Changes are planted in five crosses of five voxels. The k-space is
 simulated in every case. SENSE is given the true coil maps and the weight that suits it best.
+
+*Kept* is the share of the change that survives, *leak* the largest false response as a share of the
+true one, and *t* the block response over its SD in the reconstruction's errors.
 """
 
 import argparse

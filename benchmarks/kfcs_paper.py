@@ -3,6 +3,7 @@
 Run as ``python benchmarks/kfcs_paper.py``. The error is theirs: squared, over the image's energy.
 As in their model, one random mask serves a whole series. Q is learnt from another run of
 the simulated brain, but from the cardiac series itself, which has one beat; that favours KF-CS.
+The figure is written by ``--figure docs/figures/kfcs_paper.png``.
 """
 
 import argparse

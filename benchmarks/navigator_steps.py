@@ -2,6 +2,8 @@
 
 As there, each run is ten navigators interpolated from one head at 10 mm resolution, with white
 Rician noise on 2.5 mm pixels. The head steps at the fourth, and the planes follow the filter.
+The error is the mean norm in mm and degrees. It has settled once it stays within a tenth of the
+step of its steady value.
 """
 
 import argparse

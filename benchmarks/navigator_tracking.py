@@ -1,4 +1,8 @@
-"""Accuracy, honesty and speed of navigator tracking: simulated scans, then a real pair."""
+"""Accuracy, honesty and speed of navigator tracking: simulated scans, then a real pair.
+
+The simulated scans use no atlas. The noise of their spiral planes is correlated over 10 mm, which
+is far harsher than the white noise of ``navigator_steps.py``.
+"""
 
 import argparse
 import time
