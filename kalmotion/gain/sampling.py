@@ -8,20 +8,27 @@ import numpy as np
 from scipy import ndimage
 
 from kalmotion.core.arrays import Array, Image, Indices, Mask
-from kalmotion.io.images.nifti import read_header, read_volumes
+from kalmotion.io.images.nifti import Header, read_header, read_volumes
 
 _SMOOTHING_VOXELS = 2.0  # FWHM
+_OVERHANG_VOXELS = 0.01
 _POINTS = 4000
 _SD_PER_FWHM = 1 / np.sqrt(8 * np.log(2))
 
 
-def always_in_view(series: Path, usable: Mask) -> Mask:
-    """(x, y, z) voxels that the volume-wise tool, which writes 0 outside the scan, never lost."""
-    header = read_header(series)
-    seen = np.ones(header.shape[:3], bool)
-    for volume, is_usable in zip(read_volumes(header), usable, strict=True):
-        seen &= (volume != 0) | ~is_usable
-    return seen
+def always_in_view(poses: Array, header: Header) -> Mask:
+    """(x, y, z) the voxels that stay within the scanned box in all of the (n, 4, 4) `poses`.
+
+    The volume-wise tool darkens the others whenever they leave it, so its users mask them out.
+    """
+    shape = header.shape[:3]
+    voxels = np.indices(shape, np.float32).reshape(3, -1)
+    half = (np.array(shape, np.float32)[:, None] - 1) / 2
+    seen = np.ones(voxels.shape[1], bool)
+    for to_scan in (np.linalg.inv(header.affine) @ poses @ header.affine).astype(np.float32):
+        places = to_scan[:3, :3] @ voxels + to_scan[:3, 3:]
+        seen &= (np.abs(places - half) <= half + _OVERHANG_VOXELS).all(0)
+    return seen.reshape(shape)
 
 
 def sample(voxels: Mask, rng: np.random.Generator) -> Mask:

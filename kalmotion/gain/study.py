@@ -41,17 +41,19 @@ class Setting:
         options = self.stated._asdict()
         return correct_bold(series, self.scratch / name, reference=self.reference, **options)
 
-    def by_volume(self, copy: Path) -> Corrected:
+    def by_volume(self, copy: Path) -> tuple[Corrected, Array]:
         """This uses up the `copy`, to spare the disk."""
         with blaming(self.header.path):
-            corrected = tools.by_volume(copy, self.reference)
+            found = tools.by_volume(copy, self.reference)
         copy.unlink()
-        return corrected
+        return found
 
     def with_signal(self, planted: Planted, name: str) -> tuple[Path, Path]:
         """kalmotion's and the volume-wise correction of a copy in which a signal is `planted`."""
         copy = write_copy(self.header, self.scratch / name, planted)
-        return self.by_slice(copy, f"{name}/kalmotion").corrected_file, self.by_volume(copy).file
+        ours = self.by_slice(copy, f"{name}/kalmotion")
+        theirs, _ = self.by_volume(copy)
+        return ours.corrected_file, theirs.file
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,8 +92,8 @@ def prepare(bold_file: Path, scratch: Path, stated: StatedTiming | None = None) 
     times, _ = volume_times(result.corrected_file, header.volumes, None)
     _check_length(bold_file, times[advice.usable])
     own_task, about_task = _own_task(bold_file, times)
-    theirs = setting.by_volume(write_copy(header, scratch / "run"))
-    sampler = Sampler(always_in_view(theirs.file, advice.usable), advice.usable)
+    theirs, poses = setting.by_volume(write_copy(header, scratch / "run"))
+    sampler = Sampler(always_in_view(poses[advice.usable], header), advice.usable)
     brain, about_view = _scored_part(bold_file, read_volume(result.mask_file)[0] > 0, sampler.seen)
     return Study(
         setting=setting,

@@ -15,6 +15,7 @@ from kalmotion.core.errors import InputError
 from kalmotion.core.parallel import thread_count
 from kalmotion.core.poses import PARAMETERS
 from kalmotion.io.images.nifti import Header, read_volumes
+from kalmotion.io.poses.motion_files import read_motion_file
 from kalmotion.io.text.tables import read_table
 
 _RADIUS_MM = 50.0  # of the head, for framewise displacement
@@ -42,8 +43,8 @@ def typical_volume(header: Header) -> int:
     return int(np.abs(values - np.median(values, 0)).mean(1).argmin())
 
 
-def by_volume(series: Path, reference: int) -> Corrected:
-    """Align each volume of `series` with the volume `reference`. The result lies beside it."""
+def by_volume(series: Path, reference: int) -> tuple[Corrected, Array]:
+    """Align `series` with its volume `reference`, beside it. Also gives (volumes, 4, 4) poses."""
     import niimath
 
     result, motion = series.with_name("volumewise.nii"), series.with_name("motion.1D")
@@ -57,7 +58,8 @@ def by_volume(series: Path, reference: int) -> Corrected:
         said = " ".join((done.stderr or done.stdout).split())
         raise InputError(f"niimath cannot correct it ({said}); try another run.")
     degrees, millimetres = np.hsplit(np.loadtxt(motion), 2)
-    return Corrected(result, np.c_[millimetres, np.radians(degrees)])
+    corrected = Corrected(result, np.c_[millimetres, np.radians(degrees)])
+    return corrected, read_motion_file(motion, "afni", series)
 
 
 def read_advice(series: Path, confounds_file: Path) -> tuple[Corrected, Regressors]:
