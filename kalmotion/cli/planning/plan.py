@@ -65,6 +65,7 @@ class _ScanPlan:
         tracks = [(job, "smoothed_file") for job in sources]
 
         fusion = [self._fusion(tracks)] if len(tracks) > 1 else []
+        # If the fusion is refused, the first source serves: navigators, then logs by name.
         poses = Later([*((job, "fused_file") for job in fusion), *tracks])
         reconstructions = [job for file in raw if (job := self._kspace(file, raw, poses))]
         runs = [self._bold(images, poses)] if images else self._bold_after(reconstructions, poses)
