@@ -1,4 +1,4 @@
-"""kalmotion's tasks in your own Pydra workflow: track, correct, then take the mean.
+"""kalmotion's tasks in your own Pydra workflow: correct as the App does, then take the mean.
 
 python pydra_task.py bold.nii.gz CACHE_DIR
 """
@@ -11,7 +11,7 @@ import nibabel as nib
 from pydra.compose import python, workflow
 from pydra.engine.submitter import Submitter
 
-from kalmotion.tasks import ReconstructBold, TrackSlices
+from kalmotion.tasks import FitMask, MaskBrain, ReconstructBold, TrackSlices
 
 
 @python.define(outputs=["mean_file"])
@@ -23,8 +23,15 @@ def MeanImage(series_file: Path) -> Path:
 
 @workflow.define(outputs=["mean_file"])
 def MyPipeline(bold_file: Path) -> Path:
-    track = workflow.add(TrackSlices(bold_file=bold_file, num_threads=2))
-    correct = workflow.add(ReconstructBold(bold_file=bold_file, pose_file=track.pose_file))
+    mask = workflow.add(MaskBrain(image_file=bold_file))
+    track = workflow.add(
+        TrackSlices(bold_file=bold_file, weights_file=mask.weights_file, num_threads=2)
+    )
+    run = {"bold_file": bold_file, "pose_file": track.pose_file}
+    fit = workflow.add(FitMask(**run, mask_file=mask.mask_file, weights_file=mask.weights_file))
+    correct = workflow.add(
+        ReconstructBold(**run, mask_file=fit.mask_file, weights_file=fit.weights_file)
+    )
     return workflow.add(MeanImage(series_file=correct.corrected_file)).mean_file
 
 

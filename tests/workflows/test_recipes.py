@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import nibabel as nib
+import numpy as np
 import pytest
 import study
 
@@ -26,20 +27,34 @@ def recipe(tmp_path, monkeypatch, capsys):
     return run
 
 
-@pytest.mark.parametrize(
-    ("name", "shape"),
-    [("one_file.py", (*study.BOLD_SHAPE, 8)), ("nipype_node.py", study.BOLD_SHAPE)],
-)
-def test_a_bold_file_outside_any_dataset(name, shape, recipe, tmp_path):
+@pytest.fixture(scope="module")
+def by_app(tmp_path_factory):
+    """The series that the App makes of the run which these tests give to the recipes."""
+    bids, out = study.new_dataset(tmp_path_factory.mktemp("raw")), tmp_path_factory.mktemp("app")
+    study.write_bold(bids / study.bold_path())
+    assert study.app(bids, out) == 0
+    return nib.load(next(out.rglob("*_desc-preproc_bold.nii.gz"))).get_fdata()
+
+
+def test_a_bold_file_outside_any_dataset_gets_the_apps_result(recipe, by_app, tmp_path):
     study.write_bold(tmp_path / "my run.nii.gz")
-    assert nib.load(recipe(name, "my run.nii.gz", "my folder")).shape == shape
+    corrected = nib.load(recipe("one_file.py", "my run.nii.gz", "my folder"))
+    np.testing.assert_array_equal(corrected.get_fdata(), by_app)
 
 
-def test_a_pydra_workflow_of_ones_own_notices_a_changed_sidecar(recipe, tmp_path):
+def test_a_nipype_pipeline_of_ones_own_gets_the_apps_result(recipe, by_app, tmp_path):
+    study.write_bold(tmp_path / "my run.nii.gz")
+    tsnr = nib.load(recipe("nipype_node.py", "my run.nii.gz", "my folder"))
+    assert tsnr.shape == study.BOLD_SHAPE
+    (corrected,) = tmp_path.glob("my folder/*/correct/**/*_desc-preproc_bold.nii.gz")
+    np.testing.assert_array_equal(nib.load(corrected).get_fdata(), by_app)
+
+
+def test_a_pydra_workflow_gets_the_apps_result_and_notices_a_new_sidecar(recipe, by_app, tmp_path):
     run = study.write_bold(tmp_path / "run.nii.gz")
     first = recipe("pydra_task.py", run.name, "cache")
     made_ns = first.stat().st_mtime_ns
-    assert nib.load(first).shape == study.BOLD_SHAPE
+    np.testing.assert_array_equal(nib.load(first).get_fdata(), by_app.mean(-1))
     assert recipe("pydra_task.py", run.name, "cache").stat().st_mtime_ns == made_ns
     study.edit_json(study.sidecar(run), SliceTiming=None)
     assert recipe("pydra_task.py", run.name, "cache") != first
