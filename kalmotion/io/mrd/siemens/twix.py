@@ -20,6 +20,7 @@ from kalmotion.io.mrd.siemens.protocol import TwixHeader
 from kalmotion.io.text.documents import require_file
 
 _FIRST_BUFFER = b"Config\0"  # the protocol's first part, whose name is 8 bytes into a measurement
+_TABLE_BYTES = 8 + 64 * 152  # from software VD on, a table of 64 entries precedes the measurements
 # The dwell times of noise readouts are not stored. These are siemens_to_ismrmrd's values.
 _ADJUSTMENT_DWELL_US = 5.0
 _NOISE_READOUT_US = 7680.0
@@ -30,7 +31,8 @@ def is_twix(path: Path) -> bool:
     with path.open("rb") as stream:
         start = stream.read(24).ljust(24, b"\0")
         _, count, offset = struct.unpack("<II8xQ", start)
-        return start[8:].startswith(_FIRST_BUFFER) or (1 <= count <= 64 and 0 < offset <= 2**20)
+    has_table = 1 <= count <= 64 and _TABLE_BYTES <= offset <= 2**20
+    return has_table or start[8:].startswith(_FIRST_BUFFER)
 
 
 @contextmanager
@@ -41,7 +43,7 @@ def open_twix(path: Path) -> Iterator[Acquisitions]:
         if not is_twix(path):
             raise InputError("it is not Siemens raw data (twix); export the scan with twix.")
         multi_raid, extents = _measurements(stream, size)
-        protocol = _read_protocol(stream, extents[-1][0])
+        protocol = _read_protocol(stream, *extents[-1])
         header = protocol.header()
         scan = _read_blocks(stream, *extents[-1], multi_raid)
         heads = scan.heads()
@@ -85,9 +87,13 @@ def _measurements(stream: BinaryIO, size: int) -> tuple[bool, list[tuple[int, in
     return True, extents
 
 
-def _read_protocol(stream: BinaryIO, start: int) -> TwixHeader:
+def _read_protocol(stream: BinaryIO, start: int, end: int) -> TwixHeader:
     from twixtools.twixprot import parse_twix_hdr
 
+    if _protocol_end(stream, start) > end:
+        raise InputError(
+            "it ends within its protocol, so it was cut short or is damaged; copy the scan again."
+        )
     stream.seek(start)
     try:
         with redirect_stdout(io.StringIO()):  # it prints its complaints
@@ -96,10 +102,14 @@ def _read_protocol(stream: BinaryIO, start: int) -> TwixHeader:
         raise InputError(f"its protocol cannot be read ({error}); copy the scan again.") from None
 
 
-def _read_blocks(stream: BinaryIO, start: int, end: int, multi_raid: bool) -> Blocks:
+def _protocol_end(stream: BinaryIO, start: int) -> int:
+    """Where the blocks begin, in the measurement at `start` [bytes]."""
     stream.seek(start)
-    protocol_bytes = int.from_bytes(stream.read(4), "little")
-    return walk(stream, start + protocol_bytes, end, multi_raid)
+    return start + int.from_bytes(stream.read(4), "little")
+
+
+def _read_blocks(stream: BinaryIO, start: int, end: int, multi_raid: bool) -> Blocks:
+    return walk(stream, _protocol_end(stream, start), end, multi_raid)
 
 
 def _check_slices(heads: AnyArray, protocol: TwixHeader) -> None:
