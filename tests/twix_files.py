@@ -20,7 +20,7 @@ from scipy.spatial.transform import Rotation
 from twixtools import hdr_def, mdh_def
 
 COILS = np.array([1, 0.4 - 0.6j])  # uniform sensitivities
-SLICE_CENTRE_RAS = np.array([-31.0, 17.0, 24.0])
+SLICE_CENTRE_RAS = np.array([42.0, -17.0, 24.0])
 # Gaussian blobs that no mirror or turn maps onto each other: centres [mm, RAS] and heights.
 BLOBS = SLICE_CENTRE_RAS + np.array([[33.0, 14, 5], [-12, 30, -8], [7, -27, 11], [-2, 9, -26]])
 HEIGHTS = np.array([1.0, 0.7, 0.5, 0.8])

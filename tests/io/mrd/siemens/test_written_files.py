@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from nibabel.affines import apply_affine, voxel_sizes
 from numpy.testing import assert_allclose, assert_array_equal
 from twix_files import COILS, Block, Sequence, density, measurement, multi_raid
+from twixtools.hdr_def import MultiRaidFileHeader
 from twixtools.mdh_def import CutOff
 
 from kalmotion.core.errors import InputError
@@ -17,9 +18,9 @@ from kalmotion.kspace import reconstruct
 
 OBLIQUE = {"normal": (0.3, -0.4, 0.85), "in_plane_rad": 0.5}
 SMALL = Sequence(columns=8, lines=8, image_shape=(8, 8, 1))
-# Of the brightest voxel. The blobs' spectrum beyond the matrix, and their tails beyond the field of
-# view, are smaller. Regridding costs a further 0.1% of the signal, and more near the ramps' ends.
-EXACT, REGRIDDED = 2e-3, 5e-3
+RAMPS_US = 220, 100, 30
+# Of the brightest voxel: twice the height of the blobs' spectrum at the edge, with 8 mm voxels.
+TOLERANCE = 1e-3
 
 
 @pytest.fixture(scope="module")
@@ -85,7 +86,7 @@ def test_a_gradient_echo_shows_the_object_where_it_lies_in_the_patient(save, pla
     sequence = Sequence(**placement)
     scan = read_kspace(save(twix(sequence, old=old)))
     layout = scan.layout
-    assert image_error(scan) < EXACT
+    assert image_error(scan) < TOLERANCE
     assert layout.encoding.image_shape == (32, 26, 1)
     assert_allclose(voxel_sizes(layout.affine), [6, 6, 4], rtol=1e-6)
     assert_allclose(scan.samples[:, 1], COILS[1].conj() * scan.samples[:, 0], atol=1e-6)
@@ -112,7 +113,7 @@ def test_interleaved_slices_are_stacked_by_position_and_timed_across_midnight(sa
     start_ticks = 24 * 3600 * 400 - 100
     sequence = Sequence(**OBLIQUE, slice_offsets_mm=(0, 14, -7, 7), start_ticks=start_ticks)
     scan = read_kspace(save(twix(sequence)))
-    assert image_error(scan) < EXACT
+    assert image_error(scan) < TOLERANCE
     assert_allclose(voxel_sizes(scan.layout.affine), [6, 6, 7], rtol=1e-5)
     assert_array_equal(scan.layout.lines.slices[:4], [1, 3, 0, 2])
     assert_allclose(scan.layout.lines.onsets, 0.01 * np.arange(4 * 26), atol=1e-9)
@@ -138,7 +139,7 @@ def test_a_slab_with_oversampling_and_reduced_resolution(save):
     assert_array_equal(np.unique(scan.layout.lines.z), np.arange(1, 15))
     assert_allclose(voxel_sizes(scan.layout.affine), [4, 4, 6], rtol=1e-5)
     assert scan.layout.encoding.image_shape == (40, 30, 16)
-    assert image_error(scan) < EXACT
+    assert image_error(scan) < TOLERANCE
 
 
 def test_hexadecimal_values_and_a_protocol_without_derived_sizes(save):
@@ -152,7 +153,7 @@ def test_hexadecimal_values_and_a_protocol_without_derived_sizes(save):
     scan = read_kspace(save(twix(sequence, changes=changes)))
     assert scan.layout.encoding.image_shape == (32, 26, 1)
     assert scan.layout.patient_position == "HFS"
-    assert image_error(scan) < EXACT
+    assert image_error(scan) < TOLERANCE
 
 
 def test_partial_fourier_a_partial_echo_and_discarded_samples_keep_their_places(save):
@@ -182,6 +183,26 @@ def test_bipolar_echoes_and_repetitions_make_images_of_their_own(save):
     assert not scan.layout.warnings and not scan.layout.details["GhostCorrected"]
 
 
+@pytest.mark.parametrize(
+    ("counter", "label"), [("Set", "contrasts"), ("Phs", "frames"), ("Ave", "averages")]
+)
+def test_the_other_counters_keep_their_meaning(save, counter, label):
+    blocks = [SMALL.readout(line, **{counter: n}) for line, n in np.ndindex(8, 2)]
+    lines = read_layout(save(twix(SMALL, blocks))).lines
+    for name in ("contrasts", "frames", "averages", "slices"):
+        assert_array_equal(getattr(lines, name), [0, name == label] * 8)
+
+
+def test_a_readout_without_oversampling(save):
+    blocks = Sequence().gradient_echo()
+    for block in blocks:
+        block.data, block.header["CenterCol"] = block.data[:, ::2], 16
+    changes = {"flReadoutOSFactor": 1.0, "PatientPosition": ""}
+    scan = read_kspace(save(twix(Sequence(), blocks, changes)))
+    assert image_error(scan) < TOLERANCE
+    assert scan.layout.patient_position == "HFS"
+
+
 def test_calibration_lines_are_told_from_imaging_lines(save):
     sequence, central = Sequence(), range(8, 18)
     lines = np.array([line for line in range(26) if line % 2 or line in central])
@@ -197,9 +218,13 @@ def test_calibration_lines_are_told_from_imaging_lines(save):
     assert_array_equal(read.y[read.calibration], central)
 
 
-@pytest.mark.parametrize("ramps_us", [None, (150, 260, 35)])
+@pytest.mark.parametrize("ramps_us", [None, RAMPS_US])
 def test_each_shot_of_an_epi_is_regridded_and_freed_of_its_own_ghost(save, ramps_us):
-    sequence = Sequence(**OBLIQUE, ramps_us=ramps_us, slice_offsets_mm=(5, -5))
+    # With 8 mm voxels, much of the object's spectrum lies on the ramps.
+    sequence = Sequence(
+        **OBLIQUE, fov_mm=(256, 208, 4), ramps_us=ramps_us, slice_offsets_mm=(5, -5)
+    )
+    assert abs(sequence.position(0) @ sequence.axes[:, 1]) > 20  # off centre along the readout
     errors = iter([(0.7, 0.4), (-0.5, 0.9), (0.3, -0.6), (1.1, 0.1)])  # samples, radians
     blocks = []
     for repetition, number in np.ndindex(2, 2):
@@ -207,14 +232,14 @@ def test_each_shot_of_an_epi_is_regridded_and_freed_of_its_own_ghost(save, ramps
         blocks += sequence.echo_train(ms, *next(errors), Rep=repetition, Sli=number)
     scan = read_kspace(save(twix(sequence, blocks)))
     assert scan.layout.counts == (2, 1, 2) and len(scan.layout.lines) == 4 * 26
-    assert image_error(scan) < (REGRIDDED if ramps_us else EXACT)
+    assert image_error(scan) < TOLERANCE
     assert scan.layout.details["GhostCorrected"]
     assert scan.layout.details["RampRegridded"] == bool(ramps_us)
     assert not scan.layout.warnings
 
 
 def test_an_epi_without_phase_correction_lines_keeps_its_ghost_with_a_warning(save):
-    sequence = Sequence(ramps_us=(150, 260, 35))
+    sequence = Sequence(ramps_us=RAMPS_US)
     scan = read_kspace(save(twix(sequence, sequence.echo_train(lag=0.7, phase_rad=0.4)[3:])))
     [warning] = scan.layout.warnings
     assert "ghost is not corrected" in warning and not scan.layout.details["GhostCorrected"]
@@ -304,10 +329,19 @@ def test_a_file_that_is_cut_anywhere_is_to_be_copied_again(save, old):
             read_layout(path)
 
 
+def test_a_measurement_of_unstated_length_reaches_to_the_end_of_the_file(save):
+    content = bytearray(twix(SMALL))
+    np.frombuffer(content, MultiRaidFileHeader, 1)["entry"]["len_"] = 0
+    assert len(read_layout(save(content)).lines) == 8
+
+
 def test_damaged_blocks_are_refused(save):
     blocks = SMALL.gradient_echo()
     with pytest.raises(InputError, match=r"meas\.dat.*after 8 readouts.*cut short"):
         read_layout(save(twix(SMALL, blocks, closed=False)))
+    unclosed = measurement(SMALL.protocol(), [noise(0)], closed=False)
+    with pytest.raises(InputError, match=r"meas\.dat.*after 1 readouts.*cut short"):
+        read_layout(save(multi_raid(unclosed, measurement(SMALL.protocol(), blocks))))
     with pytest.raises(InputError, match=r"meas\.dat.*damaged at byte"):
         read_layout(save(twix(SMALL, [*blocks[:4], Block(bytes(64)), *blocks[4:]])))
     with pytest.raises(InputError, match=r"meas\.dat.*no imaging readouts"):
