@@ -152,31 +152,30 @@ class Scanner:
         change = self.activation[0] * anatomy if self.activation else None
         course = self.activation[1](times) if self.activation else np.zeros_like(times)
         nx, ny, slices = self.protocol.shape
-        flat = np.stack(
-            np.meshgrid(np.arange(2 * nx) / 2, np.arange(2 * ny) / 2, indexing="ij"), -1
-        )
+        # Points have their three coordinates first, as NumPy is slow along a short last axis.
+        flat = np.mgrid[: 2 * nx, : 2 * ny] / 2
 
         def acquire_slice(v: int, s: int) -> Image:
-            points = np.empty((len(_DEPTHS), *flat.shape[:2], 3))
-            points[..., :2] = flat
-            points[..., 2] = s + _DEPTHS[:, None, None]
-            scanner = apply(affine, points[2])
-            points[..., 1] -= (
+            points = np.empty((3, len(_DEPTHS), 2 * nx, 2 * ny))
+            points[:2] = flat[:, None]
+            points[2] = s + _DEPTHS[:, None, None]
+            scanner = _moved(affine, points[:, 2])
+            points[1] -= (
                 self._shift_mm(scanner, poses[v, s], times[v, s]) / self.protocol.voxel_mm[1]
             )
-            inside = apply(to_anatomy[v, s], points)
+            inside = _moved(to_anatomy[v, s], points)
             signal = _sample(anatomy, inside)
             if change is not None:
                 signal += course[v, s] * _sample(change, inside)
             if self.artefacts.spin_history:
-                fluid = _sample(self.head.tissues["fluid"], inside[:, ::2, ::2])
-                level = self._magnetisation(points[:, ::2, ::2], fluid, grid_poses, times, v, s)
+                fluid = _sample(self.head.tissues["fluid"], inside[..., ::2, ::2])
+                level = self._magnetisation(points[..., ::2, ::2], fluid, grid_poses, times, v, s)
                 signal *= level.repeat(2, 1).repeat(2, 2)
             image = np.average(signal, 0, _profile(_DEPTHS))
             if self.artefacts.signal_loss:
                 image *= np.exp(-self.artefacts.signal_loss * _field(scanner, poses[v, s]))
             return self._read_out(
-                image * (1 + self.artefacts.receive * (scanner**2).sum(-1) / 100**2)
+                image * (1 + self.artefacts.receive * (scanner**2).sum(0) / 100**2)
             )
 
         def acquire_volume(v: int) -> Image:
@@ -211,9 +210,10 @@ class Scanner:
         t1_s = np.float32(_T1_S) + np.float32(_FLUID_T1_S - _T1_S) * fluid
         levels = np.ones((2, *fluid.shape), np.float32)
         last = pulses[0][0]
+        columns, to_head = points.reshape(3, -1), np.linalg.inv(grid_poses[v, s])
         for age, back, k in pulses:
-            plane = (grid_poses[max(v - back, 0), k] @ np.linalg.inv(grid_poses[v, s]))[2]
-            distance = (points @ plane[:3] + plane[3] - k).astype(np.float32)
+            plane = (grid_poses[max(v - back, 0), k] @ to_head)[2]
+            distance = (plane[:3] @ columns + plane[3] - k).astype(np.float32).reshape(fluid.shape)
             if abs(k - s) > 1 and np.abs(distance).min() > 1:
                 continue
             levels = 1 - (1 - levels) * np.exp(np.float32(age - last) / t1_s)
@@ -235,9 +235,17 @@ class Scanner:
         return np.asarray(np.abs(fft.ifft2(fft.fft2(fine * off_centre)[kept])) / 4, np.float32)
 
 
+def _moved(affine: Array, points: Array) -> Array:
+    """Where a (4, 4) `affine` takes (3, ...) points."""
+    moved = affine[:3, :3] @ points.reshape(3, -1)
+    moved += affine[:3, 3:]
+    return moved.reshape(points.shape)
+
+
 def _field(scanner: Array, pose: Array) -> Array:
-    """The change of the main field at (..., 3) points: the nod [degrees] above the sinuses."""
-    near = np.exp(-((scanner - apply(pose, [[0, 40, -20]])) ** 2).sum(-1) / (2 * 25**2))
+    """The change of the main field at (3, x, y) points: the nod [degrees] above the sinuses."""
+    sinuses = apply(pose, [[0, 40, -20]]).reshape(3, 1, 1)
+    near = np.exp(-((scanner - sinuses) ** 2).sum(0) / (2 * 25**2))
     return np.asarray(np.degrees(np.arcsin(pose[2, 1])) * near)
 
 
@@ -248,10 +256,10 @@ def _profile(distance: AnyArray) -> AnyArray:
 
 
 def _sample(volume: Image, points: Array) -> Image:
-    """`volume`, lightly smoothed by a B-spline, at (..., 3) voxel indices."""
-    rows = np.zeros((*points.shape[:-1], 4), np.float32)
-    rows[..., :3] = points[..., ::-1]
-    out = np.empty(points.shape[:-1], np.float32)
+    """`volume`, lightly smoothed by a B-spline, at (3, ...) voxel indices."""
+    rows = np.zeros((*points.shape[1:], 4), np.float32)
+    rows[..., 2], rows[..., 1], rows[..., 0] = points
+    out = np.empty(points.shape[1:], np.float32)
     unit = np.ones(4, np.float32)
     splines.sample(
         np.ascontiguousarray(volume), unit, 0 * unit, rows.reshape(-1, 4), out.reshape(-1)
