@@ -15,6 +15,8 @@ from scipy import ndimage
 from kalmotion import Track, read_track
 from kalmotion.bold import Reconstruction, TrackingOptions, track_slices
 from kalmotion.core.poses import to_matrices, to_parameters
+from kalmotion.gain import tools
+from kalmotion.io.images.nifti import read_header, write_image
 from kalmotion.simulate.anatomy import load_head
 from kalmotion.simulate.bold import by_slice, in_reference_of, pose_errors
 from kalmotion.simulate.epi import Protocol, Scanner
@@ -36,10 +38,18 @@ def within_two_sds(track: Track, truth: np.ndarray) -> float:
     return float((np.abs(errors) < 2 * by_slice(track, track.sd)).mean())
 
 
+def peers_poses(series: np.ndarray, affine: np.ndarray) -> np.ndarray:
+    """(volumes, slices, 4, 4) by ``niimath -moco``, from a typical volume."""
+    with tempfile.TemporaryDirectory() as folder:
+        run = write_image(Path(folder, "run.nii"), series, affine)
+        _, poses = tools.by_volume(run, tools.typical_volume(read_header(run)))
+    return np.repeat(poses[:, None], series.shape[2], 1)
+
+
 def own(seed: int) -> None:
     scanner = Scanner(load_head(), Protocol())
     acquisition, brain = scanner.acquisition, on_grid(scanner, scanner.head.brain)
-    print("movement: mean error by volume and by slice, mm; errors within two SDs")
+    print("movement: mean error of niimath, by volume and by slice, mm; errors within two SDs")
     for style in STYLES:
         move = movement(style, scanner.times.max(), seed)
         series, truth = scanner.acquire(move, seed), move(scanner.times)
@@ -47,11 +57,10 @@ def own(seed: int) -> None:
             track_slices(series, acquisition, options=TrackingOptions(method=method))
             for method in ("volume", "smoother")
         )
-        errors = [
-            pose_errors(by_slice(t), truth, brain, acquisition.affine) for t in (by_volume, track)
-        ]
+        poses = peers_poses(series, acquisition.affine), by_slice(by_volume), by_slice(track)
+        errors = (pose_errors(each, truth, brain, acquisition.affine).mean() for each in poses)
         within = within_two_sds(track, truth)
-        print(f"{style}: {errors[0].mean():.3f}, {errors[1].mean():.3f}; {within:.0%}", flush=True)
+        print(f"{style}: {', '.join(f'{e:.3f}' for e in errors)}; {within:.0%}", flush=True)
     activation_under_task_motion(scanner, seed)
 
 

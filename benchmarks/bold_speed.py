@@ -2,6 +2,7 @@
 
 python benchmarks/bold_speed.py {peer,length,phase,first-run} [RUN ...] [--cases FOLDER]
 
+A run is a real one by its name (bold-...), or the folder of any BIDS dataset of one run.
 Set NUMBA_CPU_NAME=znver1 and NUMBA_CPU_FEATURES= (empty) to compile for AVX2 and nothing newer.
 """
 
@@ -13,14 +14,14 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from harness import DATA, Cost, app, measure, referee_case
+from harness import Cost, app, dataset, measure, referee_case
 
 from kalmotion.io.images.nifti import read_header, write_image, write_series
 from kalmotion.simulate.anatomy import load_head
 from kalmotion.simulate.epi import Protocol, Scanner
 from kalmotion.simulate.movement import movement
 
-RUNS = ["bold-quiet", "bold-multiband8", "bold-motor", "bold-nod", "bold-shaking", "multiband"]
+RUNS = ["bold-quiet", "bold-multiband8", "bold-motor", "bold-nod", "bold-shaking"]
 SHAPE = 100, 100, 64
 BLOCK = 25  # volumes that are simulated, and then repeated with new noise
 
@@ -34,8 +35,8 @@ def peer(work: Path, given: argparse.Namespace) -> None:
     """The median of runs taken in turn."""
     niimath = Path(sys.executable).with_name("niimath")
     for name in given.runs or RUNS:
-        real = name.startswith("bold-")
-        bids = DATA / name if real else referee_case(name, 1, given.cases) / "bids"
+        is_case = name == "multiband"
+        bids = referee_case(name, 1, given.cases) / "bids" if is_case else dataset(name)
         (bold,) = bids.rglob("*_bold.nii.gz")
         command = niimath, bold, "-moco", "-1Dfile", work / "motion.1D", work / "peer.nii.gz"
         costs = [(fresh(bids, work), measure(*command)) for _ in range(given.repeats)]
@@ -82,7 +83,7 @@ def length(work: Path, given: argparse.Namespace) -> None:
 def first_run(work: Path, given: argparse.Namespace) -> None:
     for name in given.runs or ["bold-nod"]:
         for label in ("compiling", "cached"):
-            print(name, label, fresh(DATA / name, work, NUMBA_CACHE_DIR=str(work / name)))
+            print(name, label, fresh(dataset(name), work, NUMBA_CACHE_DIR=str(work / name)))
 
 
 if __name__ == "__main__":

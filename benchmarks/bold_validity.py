@@ -28,7 +28,7 @@ from kalmotion.core.poses import to_matrices
 from kalmotion.gain.analyses import advised
 from kalmotion.gain.scores import activation
 from kalmotion.gain.study import prepare
-from kalmotion.gain.task import Series, score_activation
+from kalmotion.gain.task import ToolValues, score_activation
 from kalmotion.io.bids.names import sidecar_path
 from kalmotion.io.images.nifti import write_image
 from kalmotion.simulate.anatomy import load_head
@@ -125,7 +125,7 @@ def known_task(raw: Path, inactive: np.ndarray, active: np.ndarray) -> str:
         (task,), masks = study.own_task.T, (study.brain & inactive, study.brain & active)
         study = replace(study, own_task=study.own_task[:, :0])
         ours, theirs = (
-            Series.of(study, tool, *(study.sampler.voxels(tool.file, mask) for mask in masks))
+            ToolValues.of(study, tool, *(study.reader.voxels(tool.file, mask) for mask in masks))
             for tool in study.tools
         )
     found = score_activation(study, task, ours, theirs)

@@ -8,19 +8,20 @@ import textwrap
 from argparse import ArgumentParser, Namespace
 from collections import Counter
 from collections.abc import Sequence
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from kalmotion.cli.flags.help import Formatter, with_examples
-from kalmotion.cli.flags.values import any_path, positive_count
+from kalmotion.cli.flags.values import any_path, image_file, positive_count
 from kalmotion.cli.planning.discovery import Found, Identity, files_of, subjects_of
 from kalmotion.core.errors import InputError
 from kalmotion.core.wording import counted, printable
 from kalmotion.io.bids.names import output_name
 
 if TYPE_CHECKING:
-    from kalmotion.gain.comparison import Comparison
+    from kalmotion.gain.comparison import ComparedRun
 
 _SUMMARY = (
     "Say what your study would gain over volume-wise motion correction (niimath -moco), by "
@@ -52,6 +53,7 @@ def build_parser() -> ArgumentParser:
     text = "slices excited at once, where the slice timing is a name"
     add("--multiband", type=positive_count, default=1, metavar="N", help=text)
     add("--slice-axis", choices=list("ijk"), help="the array axis along which slices are stacked")
+    add("--mask", type=image_file, metavar="IMAGE", help="a brain mask of your own, on any grid")
     text = "chooses the planted signals and the sham tasks (default: 1)"
     add("--seed", type=positive_count, default=1, metavar="N", help=text)
     add("--nprocs", type=positive_count, metavar="N", help="cores to use (default: all)")
@@ -113,12 +115,15 @@ def _compare_all(runs: list[Path], flags: Namespace) -> int:
     make_writable(flags.out)
     # A run's warnings are told with its findings, and those of its copies would only repeat them.
     logging.getLogger("kalmotion").addHandler(logging.NullHandler())
+    compare_run = partial(
+        compare, stated=stated, mask_file=flags.mask, seed=flags.seed, say=_progress
+    )
     done = []
     for run in runs:
         print(printable(run.name), flush=True)
         try:
             with thread_limit(flags.nprocs):
-                done.append(compare(run, flags.out, stated=stated, seed=flags.seed, say=_progress))
+                done.append(compare_run(run, flags.out))
         except (InputError, OSError) as error:
             print(f"  not compared: {printable(str(error))}\n", file=sys.stderr, flush=True)
         else:
@@ -132,7 +137,7 @@ def _progress(doing: str) -> None:
     print(f"  {doing}", file=sys.stderr, flush=True)
 
 
-def _tell(comparison: "Comparison") -> None:
+def _tell(comparison: "ComparedRun") -> None:
     from kalmotion.gain.findings import headline
 
     width = min(shutil.get_terminal_size().columns, 100)
@@ -146,7 +151,7 @@ def _tell(comparison: "Comparison") -> None:
     print(f"Picture: {comparison.picture_file}\nScores: {comparison.scores_file}\n", flush=True)
 
 
-def _sum_up(done: list["Comparison"], asked: int) -> None:
+def _sum_up(done: list["ComparedRun"], asked: int) -> None:
     print(f"{len(done)} of {counted(asked, 'run')} compared.")
     for alike in zip(*(each.findings for each in done), strict=True):
         counts = Counter(finding.verdict for finding in alike)

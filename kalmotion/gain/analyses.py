@@ -6,7 +6,7 @@ import numpy as np
 
 from kalmotion.analysis.noise import residual_weights
 from kalmotion.core.arrays import Array
-from kalmotion.gain.fitting import Analysis, Fit, thinned
+from kalmotion.gain.fitting import Analysis, WeightedFit, thinned
 from kalmotion.gain.study import Study
 from kalmotion.gain.tools import Corrected
 
@@ -61,7 +61,7 @@ def _weightings(
     # With no margin, and from a model without the task to be tested, these weights also damp the
     # brain's own fluctuations. That is the best that was found for the volume-wise tool.
     used, weights = plain.weights > 0, plain.weights.copy()
-    weights[used] = residual_weights(thinned(values)[used], Fit(plain).basis, margin=1)
+    weights[used] = residual_weights(thinned(values)[used], WeightedFit(plain).basis, margin=1)
     yield "residual weights", weights
     yield "squared residual weights", weights**2
     yield "precision weights", _precision(study)

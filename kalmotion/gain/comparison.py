@@ -9,7 +9,7 @@ import numpy as np
 
 from kalmotion._version import __version__
 from kalmotion.gain import findings
-from kalmotion.gain.findings import Finding
+from kalmotion.gain.findings import GainFinding
 from kalmotion.gain.picture import shown_voxels, write_picture
 from kalmotion.gain.rest import score_rest
 from kalmotion.gain.scores import Score, Scores
@@ -20,10 +20,10 @@ from kalmotion.io.bids.sidecars import write_sidecar
 from kalmotion.io.images.stated_timing import StatedTiming
 
 
-class Comparison(NamedTuple):
+class ComparedRun(NamedTuple):
     """What was found for one run, and where it was written."""
 
-    findings: list[Finding]
+    findings: list[GainFinding]
     warnings: tuple[str, ...]
     picture_file: Path
     scores_file: Path
@@ -34,15 +34,16 @@ def compare(
     out_dir: Path,
     *,
     stated: StatedTiming | None = None,
+    mask_file: Path | None = None,
     seed: int = 1,
     say: Callable[[str], None] = lambda _: None,
-) -> Comparison:
+) -> ComparedRun:
     """Compare the two tools on a run, and `say` what is being done. `out_dir` must exist."""
     rng = np.random.default_rng(seed)
     # The six corrected series may not fit in the system's temporary folder.
     with TemporaryDirectory(prefix=".work-", dir=out_dir) as scratch:
         say("correcting the run with both tools")
-        study = prepare(bold_file, Path(scratch), stated)
+        study = prepare(bold_file, Path(scratch), stated=stated, mask_file=mask_file)
         say("planting task responses in a copy")
         task = score_tasks(study, shown_voxels(study), rng)
         say("planting resting networks in a copy")
@@ -65,9 +66,9 @@ def compare(
         "ConnectivityGSR": _stored(rest.regressed),
     }
     scores_file = write_sidecar(picture, content, study.warnings)
-    return Comparison(found, study.warnings, picture, scores_file)
+    return ComparedRun(found, study.warnings, picture, scores_file)
 
 
-def _stored(scores: Scores[Score], finding: Finding | None = None) -> dict[str, Any]:
+def _stored(scores: Scores[Score], finding: GainFinding | None = None) -> dict[str, Any]:
     verdict = {"verdict": finding.verdict} if finding else {}
     return verdict | {name: score._asdict() for name, score in vars(scores).items()}

@@ -6,7 +6,15 @@ kalmotion's own best analysis decides nothing, but is told where the advised mod
 
 from typing import Literal, NamedTuple
 
-from kalmotion.gain.scores import VALID_PCT, Activation, Connectivity, Detection, P, Score, Scores
+from kalmotion.gain.scores import (
+    VALID_PCT,
+    Activation,
+    CorrelationError,
+    Detection,
+    P,
+    Score,
+    Scores,
+)
 
 Verdict = Literal["gain", "no gain", "loss"]
 
@@ -15,7 +23,7 @@ _HITS_MARGIN_PCT = 10.0
 _FALSE_MARGIN = 2.0  # the ratio of two shares of false voxels, below which they count as alike
 
 
-class Finding(NamedTuple):
+class GainFinding(NamedTuple):
     """What one kind of study would gain."""
 
     topic: str
@@ -23,7 +31,7 @@ class Finding(NamedTuple):
     text: str
 
 
-def about_detection(found: Scores[Detection]) -> Finding:
+def about_detection(found: Scores[Detection]) -> GainFinding:
     ours, theirs = found.advised.smallest_pct, found.volumewise.smallest_pct
     text = (
         f"A GLM can find an effect of {ours:.2f}% of the signal, against {theirs:.2f}% after "
@@ -33,7 +41,7 @@ def about_detection(found: Scores[Detection]) -> Finding:
     return _finding("Task effects", _by_ratio(theirs / ours), text, found.best, best)
 
 
-def about_activation(found: Scores[Activation]) -> Finding:
+def about_activation(found: Scores[Activation]) -> GainFinding:
     ours, theirs = found.advised, found.volumewise
     verdict: Verdict = "no gain"
     if _is_better(ours, theirs):
@@ -46,12 +54,12 @@ def about_activation(found: Scores[Activation]) -> Finding:
         f"correction, {theirs.false_pct:.1f}% and {theirs.hits_pct:.0f}% would."
     )
     if ours.false_pct > VALID_PCT:
-        text += f" Chance is {100 * P:g}%, so such a task could not be trusted with this motion."
+        text += f" Chance gives {100 * P:g}%, so such a task could not be trusted in this run."
     best = f"{found.best.false_pct:.1f}% and {found.best.hits_pct:.0f}%"
     return _finding("Motion that follows a task", verdict, text, found.best, best)
 
 
-def about_connectivity(found: Scores[Connectivity]) -> Finding:
+def about_connectivity(found: Scores[CorrelationError]) -> GainFinding:
     ours, theirs = found.advised.error, found.volumewise.error
     text = (
         f"Correlations are wrong by {ours:.3f}, against {theirs:.3f} after volume-wise "
@@ -61,7 +69,7 @@ def about_connectivity(found: Scores[Connectivity]) -> Finding:
     return _finding("Resting connectivity", _by_ratio(theirs / ours), text, found.best, best)
 
 
-def headline(findings: list[Finding]) -> str:
+def headline(findings: list[GainFinding]) -> str:
     """One sentence for the run."""
 
     def topics(verdict: Verdict) -> str:
@@ -78,10 +86,10 @@ def headline(findings: list[Finding]) -> str:
     return "On this run kalmotion gains nothing over volume-wise correction."
 
 
-def _finding(topic: str, verdict: Verdict, text: str, best: Score, figure: str) -> Finding:
+def _finding(topic: str, verdict: Verdict, text: str, best: Score, figure: str) -> GainFinding:
     if verdict != "gain":
         text += f" kalmotion's best analysis gives {figure} ({best.analysis})."
-    return Finding(topic, verdict, text)
+    return GainFinding(topic, verdict, text)
 
 
 def _by_ratio(better: float) -> Verdict:

@@ -37,7 +37,7 @@ class Analysis:
         return bool(len(used) - independent(used).sum() >= _FEWEST_DEGREES)
 
 
-class Fit:
+class WeightedFit:
     """Weighted least squares with an analysis's nuisance terms, for any response of interest.
 
     Given (volumes, points) `noise`, the fit allows for its autocorrelation, with one AR(1)

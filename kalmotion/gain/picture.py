@@ -10,7 +10,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure, SubFigure
 
 from kalmotion.core.arrays import Mask
-from kalmotion.gain.findings import Finding, headline
+from kalmotion.gain.findings import GainFinding, headline
 from kalmotion.gain.rest import RestScores
 from kalmotion.gain.scores import VALID_PCT
 from kalmotion.gain.study import Study
@@ -42,7 +42,7 @@ def shown_voxels(study: Study) -> Mask:
 
 
 def write_picture(
-    path: Path, study: Study, task: TaskScores, rest: RestScores, findings: list[Finding]
+    path: Path, study: Study, task: TaskScores, rest: RestScores, findings: list[GainFinding]
 ) -> Path:
     """Write the page as a PNG."""
     with house_style():
@@ -92,7 +92,7 @@ def _draw_ratios(part: SubFigure, study: Study, task: TaskScores) -> None:
 
 
 def _draw_scores(
-    part: SubFigure, task: TaskScores, rest: RestScores, findings: list[Finding]
+    part: SubFigure, task: TaskScores, rest: RestScores, findings: list[GainFinding]
 ) -> None:
     detection, activation, connectivity = task.detection, task.activation, rest.plain
     charts = [

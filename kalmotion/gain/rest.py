@@ -9,7 +9,7 @@ from kalmotion.core.arrays import Array
 from kalmotion.gain import analyses, planting, scores
 from kalmotion.gain.fitting import Analysis
 from kalmotion.gain.sampling import sample
-from kalmotion.gain.scores import Connectivity, Scores, best_of
+from kalmotion.gain.scores import CorrelationError, Scores, best_of
 from kalmotion.gain.signals import REST_BAND_HZ
 from kalmotion.gain.study import Study
 
@@ -17,8 +17,8 @@ from kalmotion.gain.study import Study
 class RestScores(NamedTuple):
     """The scores without global signal regression, and with it."""
 
-    plain: Scores[Connectivity]
-    regressed: Scores[Connectivity]
+    plain: Scores[CorrelationError]
+    regressed: Scores[CorrelationError]
 
 
 def score_rest(study: Study, rng: np.random.Generator) -> RestScores:
@@ -29,21 +29,21 @@ def score_rest(study: Study, rng: np.random.Generator) -> RestScores:
     """
     networks = planting.networks(study.brain, study.affine, study.times, rng)
     copies, points = study.setting.with_signal(networks, "networks"), sample(study.brain, rng)
-    ours, theirs = (study.sampler.regions(copy, networks.regions, study.brain) for copy in copies)
+    ours, theirs = (study.reader.regions(copy, networks.regions, study.brain) for copy in copies)
     for_ours, for_theirs = (
-        analyses.on_offer(study, tool, study.sampler.voxels(tool.file, points))
+        analyses.on_offer(study, tool, study.reader.voxels(tool.file, points))
         for tool in study.tools
     )
     fast = list(fast_waves(study.times, REST_BAND_HZ[1]).values())
 
-    def compared(*, regress_global: bool) -> Scores[Connectivity]:
+    def compared(*, regress_global: bool) -> Scores[CorrelationError]:
         def complete(analysis: Analysis, values: Array) -> Analysis:
             return analysis.adding(values.mean(1)) if regress_global else analysis
 
         truth = complete(analyses.baseline(study), networks.courses)
         planted = scores.correlations(truth, networks.courses)
 
-        def best(values: Array, offered: list[Analysis]) -> Connectivity:
+        def best(values: Array, offered: list[Analysis]) -> CorrelationError:
             models = [complete(each, values) for each in offered]
             if fast:  # a filter is a study's own choice, so any model may go with it or without
                 filtered = (each.adding(np.transpose(fast), "low-pass filtered") for each in models)

@@ -37,7 +37,7 @@ def sample(voxels: Mask, rng: np.random.Generator) -> Mask:
 
 
 @dataclass(frozen=True, eq=False)
-class Sampler:
+class SeriesReader:
     """Reads series on one grid. Voxels that are not `seen` do not leak into their neighbours."""
 
     seen: Mask  # (x, y, z)

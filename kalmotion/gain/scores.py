@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 from kalmotion.core.arrays import Array, Indices
-from kalmotion.gain.fitting import Analysis, Fit
+from kalmotion.gain.fitting import Analysis, WeightedFit
 
 P = 0.001  # two-sided, at which a voxel counts as active
 VALID_PCT = 1.0  # of false voxels at that level, up to which an analysis counts as valid
@@ -41,7 +41,7 @@ class Activation(NamedTuple):
         return max(self.false_pct, VALID_PCT), -self.hits_pct, self.false_pct
 
 
-class Connectivity(NamedTuple):
+class CorrelationError(NamedTuple):
     """The RMS of the correlations that were found, less those that were planted."""
 
     analysis: str
@@ -52,7 +52,7 @@ class Connectivity(NamedTuple):
         return self.error
 
 
-Score = TypeVar("Score", Detection, Activation, Connectivity)
+Score = TypeVar("Score", Detection, Activation, CorrelationError)
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ def detection(analysis: Analysis, values: Array, shams: Array, planted: Response
     The spread of their effects is the true error of an effect, whatever the noise model makes of
     it. A tool that steadies a series by removing signal gains nothing, as it keeps less.
     """
-    fit = Fit(analysis, values)
+    fit = WeightedFit(analysis, values)
     own = planted.patch, np.arange(len(planted.patch))
     expected = fit.effects(planted.tasks, planted.expected)[own]
     kept = float(fit.effects(planted.tasks, planted.found)[own] @ expected / (expected @ expected))
@@ -110,21 +110,21 @@ def smallest_effects(sham_effects: Array, kept: float) -> Array:
 
 def activation(analysis: Analysis, task: Array, inactive: Array, active: Array) -> Activation:
     """Test a (volumes,) `task` on (volumes, points) values that lack its response, and have it."""
-    fit, tasks = Fit(analysis, inactive), task[:, None]
+    fit, tasks = WeightedFit(analysis, inactive), task[:, None]
     false = np.abs(fit.effects(tasks, inactive)) > fit.thresholds(tasks, inactive, P)
     hits = fit.effects(tasks, active) > fit.thresholds(tasks, active, P)
     return Activation(analysis.name, 100 * float(false.mean()), 100 * float(hits.mean()))
 
 
-def connectivity(analysis: Analysis, values: Array, planted: Array) -> Connectivity:
+def connectivity(analysis: Analysis, values: Array, planted: Array) -> CorrelationError:
     """Compare the correlations of (volumes, regions) `values` with (regions, regions) `planted`."""
     pairs = np.triu_indices(len(planted), 1)
     differences = (correlations(analysis, values) - planted)[pairs]
-    return Connectivity(analysis.name, float(np.sqrt((differences**2).mean())))
+    return CorrelationError(analysis.name, float(np.sqrt((differences**2).mean())))
 
 
 def correlations(analysis: Analysis, values: Array) -> Array:
     """(regions, regions) weighted correlations of what `analysis` leaves of `values`."""
-    left = Fit(analysis).residuals(values)
+    left = WeightedFit(analysis).residuals(values)
     left /= np.linalg.norm(left, axis=0).clip(1e-12)
     return np.asarray(left.T @ left)

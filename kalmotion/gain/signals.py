@@ -17,9 +17,10 @@ def sham_tasks(times: Array, count: int, rng: np.random.Generator) -> Array:
     Each varies as much as a switch between 0 and 1, so that their effects can be compared.
     """
     tasks = []
+    shortened = min(1, np.ptp(times) / (3 * _BLOCK_S[1]))  # so that a brief run holds three blocks
     for index in range(count):
         is_blocked = index % 2 == 0
-        length_s = rng.uniform(*_BLOCK_S) if is_blocked else _EVENT_S
+        length_s = shortened * rng.uniform(*_BLOCK_S) if is_blocked else _EVENT_S
         events = int(np.ptp(times) / _EVENT_S) + 1  # more than fit
         gaps = np.full(events, length_s) if is_blocked else rng.uniform(*_GAP_S, events)
         onsets = times[0] + np.cumsum(length_s + gaps) - rng.uniform(2, 4) * length_s

@@ -12,7 +12,7 @@ from kalmotion.core.arrays import Array, Image, Mask
 from kalmotion.core.errors import InputError, blaming
 from kalmotion.gain import tools
 from kalmotion.gain.planting import Planted, write_copy
-from kalmotion.gain.sampling import Sampler, always_in_view
+from kalmotion.gain.sampling import SeriesReader, always_in_view
 from kalmotion.gain.tools import Corrected
 from kalmotion.io.bids.events import find_events, read_events
 from kalmotion.io.bids.names import parse_name
@@ -22,7 +22,8 @@ from kalmotion.io.images.nifti import Header, read_volume
 from kalmotion.io.images.stated_timing import StatedTiming
 from kalmotion.workflows.bold import BoldResult, correct_bold
 
-_FEWEST_VOLUMES, _SHORTEST_S = 40, 75.0  # that hold a few blocks, and leave degrees of freedom
+_FEWEST_VOLUMES, _SHORTEST_S = 30, 30.0  # that leave degrees of freedom, and hold a whole response
+_BRIEF_S = 90.0
 _FEWEST_VOXELS = 1000
 _HIGH_PASS_S = 128.0
 _MUCH_LOST = 0.1  # of the brain
@@ -34,12 +35,18 @@ class Setting:
 
     header: Header
     stated: StatedTiming
+    mask_file: Path | None
     reference: int
     scratch: Path
 
     def by_slice(self, series: Path, name: str) -> BoldResult:
-        options = self.stated._asdict()
-        return correct_bold(series, self.scratch / name, reference=self.reference, **options)
+        return correct_bold(
+            series,
+            self.scratch / name,
+            reference=self.reference,
+            mask_file=self.mask_file,
+            **self.stated._asdict(),
+        )
 
     def by_volume(self, copy: Path) -> tuple[Corrected, Array]:
         """This uses up the `copy`, to spare the disk."""
@@ -69,7 +76,7 @@ class Study:
     own_task: Array  # (volumes, conditions) the responses to the run's events, which are no noise
     brain: Mask  # (x, y, z) the part that stays in view
     anatomy: Image  # (x, y, z)
-    sampler: Sampler
+    reader: SeriesReader
     warnings: tuple[str, ...]
 
     @property
@@ -81,20 +88,27 @@ class Study:
         return self.setting.header.affine
 
 
-def prepare(bold_file: Path, scratch: Path, stated: StatedTiming | None = None) -> Study:
+def prepare(
+    bold_file: Path,
+    scratch: Path,
+    *,
+    stated: StatedTiming | None = None,
+    mask_file: Path | None = None,
+) -> Study:
     """Correct a run with both tools, into the folder `scratch`."""
     run = read_run(bold_file, stated=stated)
     _check(run)
     header = run.header
-    setting = Setting(header, stated or StatedTiming(), tools.typical_volume(header), scratch)
+    reference = tools.typical_volume(header)
+    setting = Setting(header, stated or StatedTiming(), mask_file, reference, scratch)
     result = setting.by_slice(bold_file, "run/kalmotion")
     ours, advice = tools.read_advice(result.corrected_file, result.confounds_file)
     times, _ = volume_times(result.corrected_file, header.volumes, None)
-    _check_length(bold_file, times[advice.usable])
+    about_length = _check_length(bold_file, times[advice.usable])
     own_task, about_task = _own_task(bold_file, times)
     theirs, poses = setting.by_volume(write_copy(header, scratch / "run"))
-    sampler = Sampler(always_in_view(poses[advice.usable], header), advice.usable)
-    brain, about_view = _scored_part(bold_file, read_volume(result.mask_file)[0] > 0, sampler.seen)
+    reader = SeriesReader(always_in_view(poses[advice.usable], header), advice.usable)
+    brain, about_view = _scored_part(bold_file, read_volume(result.mask_file)[0] > 0, reader.seen)
     return Study(
         setting=setting,
         kalmotion=ours,
@@ -105,8 +119,8 @@ def prepare(bold_file: Path, scratch: Path, stated: StatedTiming | None = None) 
         own_task=own_task,
         brain=brain,
         anatomy=read_volume(result.boldref_file)[0],
-        sampler=sampler,
-        warnings=(*_warnings_of(result), *about_view, *about_task),
+        reader=reader,
+        warnings=(*_warnings_of(result), *about_length, *about_view, *about_task),
     )
 
 
@@ -118,12 +132,18 @@ def _check(run: Run) -> None:
     _check_length(path, run.acquisition.volume_onsets)
 
 
-def _check_length(path: Path, times: Array) -> None:
+def _check_length(path: Path, times: Array) -> list[str]:
+    """Refuse a run that is too short, and warn of one that is brief."""
     if len(times) < _FEWEST_VOLUMES or np.ptp(times) < _SHORTEST_S:
         raise InputError(
             f"{path} has {len(times)} usable volumes over {np.ptp(times):.0f} s, too few to fit a "
             f"task to; give a run of at least {_FEWEST_VOLUMES} volumes and {_SHORTEST_S:g} s."
         )
+    warning = (
+        f"The run lasts only {np.ptp(times):.0f} s, so the advised regressors cost more than they "
+        "would in a run of the usual length, and these figures are rough."
+    )
+    return [warning] if np.ptp(times) < _BRIEF_S else []
 
 
 def _scored_part(path: Path, brain: Mask, seen: Mask) -> tuple[Mask, list[str]]:

@@ -8,7 +8,7 @@ import numpy as np
 from kalmotion.core.arrays import Array, Image, Mask
 from kalmotion.core.parallel import thread_map
 from kalmotion.gain import analyses, planting, scores, signals
-from kalmotion.gain.fitting import Analysis, Fit
+from kalmotion.gain.fitting import Analysis, WeightedFit
 from kalmotion.gain.sampling import sample
 from kalmotion.gain.scores import Activation, Detection, Responses, Scores, best_of
 from kalmotion.gain.study import Study
@@ -19,7 +19,7 @@ _PATCHES = 12  # that follow the moving task, and as many again that follow sham
 _CORE = 0.5  # of a patch's height, above which a voxel counts as active
 
 
-class Series(NamedTuple):
+class ToolValues(NamedTuple):
     """One tool's smoothed values [percent], and the analyses that are on offer for them."""
 
     tool: Corrected
@@ -28,7 +28,7 @@ class Series(NamedTuple):
     offered: list[Analysis]
 
     @classmethod
-    def of(cls, study: Study, tool: Corrected, inactive: Array, active: Array) -> "Series":
+    def of(cls, study: Study, tool: Corrected, inactive: Array, active: Array) -> "ToolValues":
         return cls(tool, inactive, active, analyses.on_offer(study, tool, inactive))
 
 
@@ -43,7 +43,7 @@ class TaskScores(NamedTuple):
 
 def score_tasks(study: Study, shown: Mask, rng: np.random.Generator) -> TaskScores:
     """Plant responses, and score both tools. The maps cover the voxels that are `shown`."""
-    usable, sampler = study.advice.usable, study.sampler
+    usable, reader = study.advice.usable, study.reader
     moving = signals.moving_task(study.times, study.volumewise.displacement * usable)
     tasks = np.c_[signals.sham_tasks(study.times, _PATCHES, rng), np.tile(moving, (_PATCHES, 1)).T]
     patches = planting.patches(study.brain, study.affine, tasks, rng)
@@ -52,13 +52,13 @@ def score_tasks(study: Study, shown: Mask, rng: np.random.Generator) -> TaskScor
     points, cores = sample(study.brain, rng), sample(study.brain & (patches.heights > _CORE), rng)
     patch = patches.regions[cores]
     is_sham = patch < _PATCHES
-    expected = sampler.smoothed(map(patches.percent, range(len(usable))), cores).astype(float)
+    expected = reader.smoothed(map(patches.percent, range(len(usable))), cores).astype(float)
     series, responses = [], []
     for tool, copy in zip(study.tools, copies, strict=True):
-        plain, planted = sampler.voxels(tool.file, points | cores), sampler.voxels(copy, cores)
+        plain, planted = reader.voxels(tool.file, points | cores), reader.voxels(copy, cores)
         found = planted - plain[:, cores[points | cores]]
         series.append(
-            Series.of(study, tool, plain[:, points[points | cores]], planted[:, ~is_sham])
+            ToolValues.of(study, tool, plain[:, points[points | cores]], planted[:, ~is_sham])
         )
         responses.append(Responses(tasks, patch[is_sham], expected[:, is_sham], found[:, is_sham]))
 
@@ -67,8 +67,10 @@ def score_tasks(study: Study, shown: Mask, rng: np.random.Generator) -> TaskScor
     ours, theirs = series
     rival = next(each for each in theirs.offered if each.name == detection.volumewise.analysis)
 
-    def mapped(of: Series, analysis: Analysis, kept: float) -> Image:
-        effects = Fit(analysis, of.inactive).effects(shams, sampler.voxels(of.tool.file, shown))
+    def mapped(of: ToolValues, analysis: Analysis, kept: float) -> Image:
+        effects = WeightedFit(analysis, of.inactive).effects(
+            shams, reader.voxels(of.tool.file, shown)
+        )
         image = np.full(shown.shape, np.nan, np.float32)
         image[shown] = scores.smallest_effects(effects, kept)
         return image
@@ -81,10 +83,12 @@ def score_tasks(study: Study, shown: Mask, rng: np.random.Generator) -> TaskScor
     )
 
 
-def score_activation(study: Study, task: Array, ours: Series, theirs: Series) -> Scores[Activation]:
+def score_activation(
+    study: Study, task: Array, ours: ToolValues, theirs: ToolValues
+) -> Scores[Activation]:
     """False and true activation in a test of the (volumes,) response `task`."""
 
-    def best(series: Series, offered: list[Analysis]) -> Activation:
+    def best(series: ToolValues, offered: list[Analysis]) -> Activation:
         values = series.inactive, series.active
         return best_of(thread_map(lambda each: scores.activation(each, task, *values), offered))
 
@@ -93,7 +97,7 @@ def score_activation(study: Study, task: Array, ours: Series, theirs: Series) ->
 
 
 def _detection(
-    study: Study, series: Sequence[Series], responses: Sequence[Responses], shams: Array
+    study: Study, series: Sequence[ToolValues], responses: Sequence[Responses], shams: Array
 ) -> Scores[Detection]:
     def best(tool: int, offered: list[Analysis]) -> Detection:
         given = series[tool].inactive, shams, responses[tool]

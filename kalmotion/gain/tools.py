@@ -40,7 +40,10 @@ def typical_volume(header: Header) -> int:
     """The volume nearest to the run's median image: the reference that a careful user picks."""
     step = max(1, math.prod(header.shape[:3]) // _COMPARED_VOXELS) | 1  # odd, so not whole rows
     values = np.nan_to_num([volume.ravel("F")[::step].copy() for volume in read_volumes(header)])
-    return int(np.abs(values - np.median(values, 0)).mean(1).argmin())
+    distances = np.abs(values - np.median(values, 0)).mean(1)
+    if not np.median(distances):
+        raise InputError(f"{header.path} repeats one image, with no noise; give a run as acquired.")
+    return int(distances.argmin())
 
 
 def by_volume(series: Path, reference: int) -> tuple[Corrected, Array]:

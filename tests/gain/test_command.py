@@ -13,7 +13,7 @@ from study import head, new_dataset, read_json, sidecar
 from kalmotion.cli.gain import main
 from kalmotion.core.poses import to_matrices
 from kalmotion.gain import planting, tools
-from kalmotion.gain.sampling import Sampler, always_in_view
+from kalmotion.gain.sampling import SeriesReader, always_in_view
 from kalmotion.io.images.nifti import read_header, write_image
 from kalmotion.simulate.bold import write_run
 from kalmotion.simulate.epi import Protocol, Scanner
@@ -45,11 +45,11 @@ def compared(tmp_path_factory):
     with contextlib.redirect_stdout(printed), contextlib.redirect_stderr(printed):
         status = main([str(root), str(out)])
     assert {path: path.read_bytes() for path in root.rglob("*") if path.is_file()} == before
-    return status, " ".join(printed.getvalue().split()), out
+    return status, " ".join(printed.getvalue().split()), out, root
 
 
 def test_a_still_head_is_plainly_told_that_it_gains_nothing(compared):
-    _, printed, out = compared
+    _, printed, out, _ = compared
     scores = read_json(out / "sub-still_task-x_gain.json")
     assert scores["Summary"].startswith("On this run kalmotion gains nothing")
     assert scores["Summary"] in printed
@@ -73,7 +73,7 @@ def test_the_picture_is_blue_only_where_there_is_a_gain(compared):
 
 
 def test_a_run_that_cannot_be_scored_is_named_and_leaves_nothing(compared):
-    status, printed, out = compared
+    status, printed, out, _ = compared
     assert status == 1
     assert "sub-short_task-x_echo-1_bold.nii.gz has 12 usable volumes over 22 s" in printed
     assert "2 of 3 runs compared. Task effects: a gain in 1, none in" in printed
@@ -99,6 +99,21 @@ def test_wrong_calls_are_refused_before_any_work(tmp_path, capsys):
 def test_a_perfusion_series_is_refused(tmp_path, capsys):
     assert main([str(write_noise(tmp_path / "sub-01_asl.nii.gz")), str(tmp_path / "out")]) == 1
     assert "is not the magnitude of a BOLD run" in capsys.readouterr().err
+
+
+def test_a_series_with_no_noise_is_refused(tmp_path, capsys):
+    path = write_image(tmp_path / "run.nii", np.ones((12, 12, 6, 44)), np.eye(4), step_s=2)
+    assert main([str(path), str(tmp_path / "out")]) == 1
+    assert "repeats one image" in capsys.readouterr().err
+
+
+def test_a_mask_of_ones_own_says_what_is_scored(compared, tmp_path, capsys):
+    (raw,) = compared[3].rglob("sub-still_*.nii.gz")
+    mask = np.zeros(PROTOCOL.shape, bool)
+    mask[9:17, 10:20, 7:15] = True
+    mask_file = write_image(tmp_path / "mask.nii", mask, read_header(raw))
+    assert main([str(raw), str(tmp_path), "--mask", str(mask_file)]) == 1
+    assert "only 640 voxels of brain" in capsys.readouterr().err
 
 
 def test_a_copy_holds_the_planted_signal_and_the_inherited_metadata(bids, tmp_path):
@@ -135,5 +150,7 @@ def test_the_volume_wise_tool_gets_a_typical_reference_and_its_lost_voxels_are_l
     middle = np.s_[10:26, 12:32]
     assert series[middle][..., -1, 0].mean() < 0.1 * series[middle][..., -1, 1].mean()
     assert not seen[..., -1].any() and seen[middle][..., 1:-2].all()
-    level = Sampler(seen, np.ones(6, bool)).smoothed([np.where(seen, 7, 99).astype("f4")], seen)
+    level = SeriesReader(seen, np.ones(6, bool)).smoothed(
+        [np.where(seen, 7, 99).astype("f4")], seen
+    )
     np.testing.assert_allclose(level, 7, rtol=1e-5)

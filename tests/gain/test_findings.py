@@ -1,8 +1,8 @@
 import pytest
 
 from kalmotion.gain import findings
-from kalmotion.gain.findings import Finding
-from kalmotion.gain.scores import Activation, Connectivity, Detection, Scores
+from kalmotion.gain.findings import GainFinding
+from kalmotion.gain.scores import Activation, CorrelationError, Detection, Scores
 
 
 @pytest.mark.parametrize(
@@ -17,7 +17,7 @@ from kalmotion.gain.scores import Activation, Connectivity, Detection, Scores
 def test_the_advised_model_decides_the_verdict(advised, best, verdict):
     costs = advised, best, 1.0
     task = findings.about_detection(Scores(*(Detection("", cost, 1, 5) for cost in costs)))
-    rest = findings.about_connectivity(Scores(*(Connectivity("", cost) for cost in costs)))
+    rest = findings.about_connectivity(Scores(*(CorrelationError("", cost) for cost in costs)))
     assert task.verdict == rest.verdict == verdict
     assert f"{1 / advised:.2f} times as good" in task.text
     assert f"{advised:.2f} times as large" in rest.text
@@ -52,5 +52,7 @@ def test_hits_count_only_in_a_valid_analysis(ours, theirs, verdict):
     ],
 )
 def test_the_headline_names_every_gain_and_loss(verdicts, words):
-    found = [Finding(topic, verdict, "") for topic, verdict in zip("ABC", verdicts, strict=True)]
+    found = [
+        GainFinding(topic, verdict, "") for topic, verdict in zip("ABC", verdicts, strict=True)
+    ]
     assert findings.headline(found) == f"On this run kalmotion {words}"

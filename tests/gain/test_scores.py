@@ -6,7 +6,7 @@ from nilearn.glm import OLSModel
 from scipy import signal, stats
 
 from kalmotion.gain import scores, signals
-from kalmotion.gain.fitting import Analysis, Fit
+from kalmotion.gain.fitting import Analysis, WeightedFit
 from kalmotion.gain.scores import Activation, Responses, best_of
 
 TIMES = np.arange(120) * 2.0
@@ -28,7 +28,7 @@ def test_effects_and_tests_are_those_of_nilearn(rng):
     weights = rng.uniform(0.5, 1, 120) * (np.arange(120) > 4)
     nuisance = np.c_[np.ones(120), rng.normal(size=(120, 3))]
     task = signals.sham_tasks(TIMES, 1, rng)
-    fit = Fit(Analysis("", np.c_[nuisance, 2 * nuisance[:, 1]], weights), values)
+    fit = WeightedFit(Analysis("", np.c_[nuisance, 2 * nuisance[:, 1]], weights), values)
     assert fit.rho == pytest.approx(0.4, abs=0.03)
 
     # Generalised least squares, with the covariance of weighted AR(1) noise written out.
@@ -98,6 +98,6 @@ def test_the_moving_task_responds_to_the_intervals_in_which_the_head_moved():
 
 @pytest.mark.parametrize("step_s", [0.4, 2.0, 5.0])
 def test_sham_tasks_vary_alike_and_differ_even_in_the_shortest_run(step_s, rng):
-    tasks = signals.sham_tasks(np.arange(max(40, 76 / step_s)) * step_s, 100, rng)
+    tasks = signals.sham_tasks(np.arange(max(30, 31 / step_s)) * step_s, 100, rng)
     np.testing.assert_allclose(tasks.std(0), 0.5)
     assert np.median(np.abs(np.corrcoef(tasks.T))) < 0.3

@@ -76,15 +76,16 @@ def workflow_fields(kind):
 
 
 def flags():
-    from kalmotion.cli import live
+    from kalmotion.cli import gain, live
     from kalmotion.cli.parser import build_parser
 
     for action in build_parser()._actions:
         for flag in action.option_strings:
             yield f"flag {flag}"
             yield from (f"flag {flag} {choice}" for choice in action.choices or ())
-    for action in live.build_parser()._actions:
-        yield from (f"kalmotion-live flag {flag}" for flag in action.option_strings)
+    for parser in (live.build_parser(), gain.build_parser()):
+        for action in parser._actions:
+            yield from (f"{parser.prog} flag {flag}" for flag in action.option_strings)
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
     yield from (f"command {command}" for command in project["scripts"])
 
