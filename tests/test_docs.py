@@ -72,10 +72,14 @@ def test_examples_and_recipes_use_only_public_names():
     assert {name: found for name, text in sources.items() if (found := private_names(text))} == {}
 
 
+def test_one_page_names_what_the_reader_lacks():
+    lacking = re.compile(r"referee|\.\./shared", re.I)
+    assert [p.name for p in PAGES if lacking.search(p.read_text("utf-8"))] == ["cross-check.md"]
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_page_that_names_the_referee_leads_to_its_explanation(page):
-    text = page.read_text("utf-8")
-    assert "referee" not in text or "benchmarks.md)" in text or page.name == "benchmarks.md"
+def test_links_to_pages_read_as_titles(page):
+    assert re.findall(r"\[`?[\w/-]+\.md`?\]\(", page.read_text("utf-8")) == []
 
 
 def test_the_readmes_example_is_one_bold_run_unless_all_are_asked_for(tmp_path):
