@@ -1,7 +1,7 @@
 """A whole head: the ICBM 152 brain that nilearn ships, in a drawn skull, face and neck."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Literal
@@ -45,7 +45,7 @@ class Head:
     tissues: dict[str, Image]
     loose: Image
 
-    @property
+    @cached_property
     def centre(self) -> Array:
         """(3,) the brain's centre of mass [mm]."""
         return np.asarray(self.affine[:3] @ [*np.argwhere(self.brain).mean(0), 1])
