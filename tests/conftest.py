@@ -1,12 +1,21 @@
+import copy
+import gc
+import hashlib
 import os
+import pickle
 import tempfile
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 import study
 from hypothesis import settings
 from hypothesis.internal.conjecture import providers
+from schedule import pytest_collection_modifyitems, pytest_xdist_make_scheduler  # noqa: F401
 
+from kalmotion.roi import find
+
+gc.set_threshold(50_000)  # with this many modules loaded, each full search for garbage is slow
 os.environ["NO_ET"] = "1"
 # A developer's own atlas cache must not change any result.
 os.environ["TEMPLATEFLOW_HOME"] = str(Path(tempfile.gettempdir()) / "kalmotion-empty-templateflow")
@@ -24,6 +33,38 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the real data in ../shared/data are absent")
     return folder
+
+
+_BRAINS = {}
+
+
+@pytest.fixture(autouse=True)
+def brains_found_once():
+    """Finding the brain is half the work of a tiny run, and many tests share their voxels.
+
+    So a result is used again for the very same images. Tests of that search, or of whether it
+    repeats itself, override this fixture.
+    """
+    search = find._without_atlas
+
+    def once(views, outlines):
+        key = hashlib.sha256(pickle.dumps((views, outlines))).digest()
+        if key not in _BRAINS:
+            _BRAINS[key] = search(views, outlines)
+        return copy.deepcopy(_BRAINS[key])
+
+    with patch.object(find, "_without_atlas", once):
+        yield
+
+
+@pytest.fixture
+def one_template(tmp_path_factory, monkeypatch):
+    """For new processes that import fMRIPrep, which takes seconds to index all of TemplateFlow."""
+    home, name = tmp_path_factory.mktemp("templateflow"), "MNI152NLin2009cAsym"
+    study.write_json(home / f"tpl-{name}/template_description.json", Identifier=name)
+    (home / f"tpl-{name}/tpl-{name}_res-01_T1w.nii.gz").touch()
+    monkeypatch.setenv("TEMPLATEFLOW_HOME", str(home))
+    monkeypatch.setenv("TEMPLATEFLOW_AUTOUPDATE", "0")
 
 
 @pytest.fixture

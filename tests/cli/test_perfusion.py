@@ -218,7 +218,7 @@ def test_perfusion_outputs_pass_the_bids_validator(study, folder):
     assert [issue for issue in issues if issue["severity"] == "error"] == []
 
 
-def test_fmriprep_finds_only_the_bold_runs_transform_and_reference(study):
+def test_fmriprep_finds_only_the_bold_runs_transform_and_reference(study, one_template):
     # In a process of its own, as importing fMRIPrep changes how others are started.
     if not find_spec("fmriprep"):
         pytest.skip("fMRIPrep is not installed")

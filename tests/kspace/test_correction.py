@@ -41,13 +41,13 @@ def corrected(scan, track, tmp_path, applied=None, **options):
     return reconstruct(read, motion, KSpaceOptions(**options))
 
 
-def run_step(scan, track, tmp_path, applied=None, **metadata):
+def run_step(scan, track, tmp_path, applied=None, options=None, **metadata):
     source = scan.write(tmp_path / "sub-01_run-02_T1w.h5")
     tables = [
         table and write_track(tmp_path / f"{name}.tsv", table, method="test", metadata=metadata)
         for name, table in (("poses", track), ("applied", applied))
     ]
-    result = correct_kspace(source, *tables, out_dir=tmp_path / "out")
+    result = correct_kspace(source, *tables, out_dir=tmp_path / "out", options=options)
     sidecar = json.loads(sorted((tmp_path / "out").glob("*T1w.json"))[0].read_text())
     assert len(check_correct_kspace(source, *tables)) == len(sidecar.get("Warnings", []))
     return result, sidecar
@@ -55,8 +55,9 @@ def run_step(scan, track, tmp_path, applied=None, **metadata):
 
 def test_six_parameters_in_3d_whatever_the_threads(tmp_path):
     scan = Scan((30, 31, 29), coils=2).acquire(restless)
+    options = KSpaceOptions(kspace_slips="keep")  # the search is slow, and has tests of its own
     with thread_limit(1):
-        result, sidecar = run_step(scan, track_of(restless), tmp_path)
+        result, sidecar = run_step(scan, track_of(restless), tmp_path, options=options)
     before, after = nib.load(result.uncorrected_file), nib.load(result.corrected_file)
     assert result.corrected_file.name == "sub-01_run-02_desc-preproc_T1w.nii.gz"
     assert_allclose(after.affine, scan.affine, atol=1e-4)

@@ -13,6 +13,11 @@ def cache(tmp_path, monkeypatch):
     return tmp_path / "templateflow"
 
 
+@pytest.fixture
+def brains_found_once():
+    """Here every search for a brain is made anew."""
+
+
 @pytest.fixture(scope="session")
 def head():
     return load_head(2.0)

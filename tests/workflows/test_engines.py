@@ -21,6 +21,11 @@ WAYS = [("nipype", "Linear"), ("nipype", "MultiProc"), ("pydra", "debug"), ("pyd
 KINDS = ["roi", "bold", "navigator", "tracker", "inertial", "fusion", "kspace", "kfcs"]
 
 
+@pytest.fixture
+def brains_found_once():
+    """Here each way, with its own number of threads, must find the brain for itself."""
+
+
 def inputs_of(kind, raw, derived):
     """The main input first."""
     scan = raw / "sourcedata/sub-scan/anat/sub-scan_T1w.h5"

@@ -168,6 +168,7 @@ def main():
 """
 
 
+@pytest.mark.usefixtures("one_template")
 def test_the_recipe_swaps_mcflirt_in_the_process_where_fmriprep_builds(scan, tmp_path):
     """The whole of fMRIPrep needs FSL and ANTs, so its main() gives way to one that only builds."""
     recipe = (Path(__file__).parents[3] / "workflows/fmriprep_swap.py").read_text()
