@@ -125,7 +125,7 @@ def known_task(raw: Path, inactive: np.ndarray, active: np.ndarray) -> str:
         (task,), masks = study.own_task.T, (study.brain & inactive, study.brain & active)
         study = replace(study, own_task=study.own_task[:, :0])
         ours, theirs = (
-            ToolValues.of(study, tool, *(study.reader.voxels(tool.file, mask) for mask in masks))
+            ToolValues.of(study, tool, *study.reader.voxels(tool.file, *masks))
             for tool in study.tools
         )
     found = score_activation(study, task, ours, theirs)

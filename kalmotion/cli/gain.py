@@ -8,7 +8,6 @@ import textwrap
 from argparse import ArgumentParser, Namespace
 from collections import Counter
 from collections.abc import Sequence
-from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -54,6 +53,8 @@ def build_parser() -> ArgumentParser:
     add("--multiband", type=positive_count, default=1, metavar="N", help=text)
     add("--slice-axis", choices=list("ijk"), help="the array axis along which slices are stacked")
     add("--mask", type=image_file, metavar="IMAGE", help="a brain mask of your own, on any grid")
+    text = "leading volumes that are not in steady state (default: they are detected)"
+    add("--dummy-scans", type=int, metavar="N", help=text)
     text = "chooses the planted signals and the sham tasks (default: 1)"
     add("--seed", type=positive_count, default=1, metavar="N", help=text)
     add("--nprocs", type=positive_count, metavar="N", help="cores to use (default: all)")
@@ -108,22 +109,21 @@ def _compare_all(runs: list[Path], flags: Namespace) -> int:
     from kalmotion.cli.execution.derivatives import make_writable
     from kalmotion.core.parallel import thread_limit
     from kalmotion.gain.comparison import compare
+    from kalmotion.gain.study import Stated
     from kalmotion.io.images.stated_timing import StatedTiming, slice_timing_text
 
-    timing = flags.slice_timing and slice_timing_text(flags.slice_timing)
-    stated = StatedTiming(flags.tr, timing, flags.multiband, flags.slice_axis)
+    slices = flags.slice_timing and slice_timing_text(flags.slice_timing)
+    timing = StatedTiming(flags.tr, slices, flags.multiband, flags.slice_axis)
+    stated = Stated(timing, flags.mask, flags.dummy_scans)
     make_writable(flags.out)
     # A run's warnings are told with its findings, and those of its copies would only repeat them.
     logging.getLogger("kalmotion").addHandler(logging.NullHandler())
-    compare_run = partial(
-        compare, stated=stated, mask_file=flags.mask, seed=flags.seed, say=_progress
-    )
     done = []
     for run in runs:
         print(printable(run.name), flush=True)
         try:
             with thread_limit(flags.nprocs):
-                done.append(compare_run(run, flags.out))
+                done.append(compare(run, flags.out, stated=stated, seed=flags.seed, say=_progress))
         except (InputError, OSError) as error:
             print(f"  not compared: {printable(str(error))}\n", file=sys.stderr, flush=True)
         else:
@@ -138,22 +138,21 @@ def _progress(doing: str) -> None:
 
 
 def _tell(comparison: "ComparedRun") -> None:
-    from kalmotion.gain.findings import headline
-
+    wording = comparison.wording
     width = min(shutil.get_terminal_size().columns, 100)
     paragraphs = [
-        *(f"warning: {printable(warning)}" for warning in comparison.warnings),
-        *(f"{each.topic}: {each.verdict}. {each.text}" for each in comparison.findings),
+        *(f"warning: {printable(warning)}" for warning in wording.warnings),
+        *(f"{each.topic}: {each.verdict}. {each.text}" for each in wording.findings),
     ]
     for paragraph in paragraphs:
         print(textwrap.fill(paragraph, width, initial_indent="- ", subsequent_indent="  "))
-    print(textwrap.fill(headline(comparison.findings), width))
+    print(textwrap.fill(wording.summary, width))
     print(f"Picture: {comparison.picture_file}\nScores: {comparison.scores_file}\n", flush=True)
 
 
 def _sum_up(done: list["ComparedRun"], asked: int) -> None:
     print(f"{len(done)} of {counted(asked, 'run')} compared.")
-    for alike in zip(*(each.findings for each in done), strict=True):
+    for alike in zip(*(each.wording.findings for each in done), strict=True):
         counts = Counter(finding.verdict for finding in alike)
         print(
             f"{alike[0].topic}: a gain in {counts['gain']}, none in {counts['no gain']}, "

@@ -6,11 +6,13 @@ import numpy as np
 
 from kalmotion.analysis.noise import residual_weights
 from kalmotion.core.arrays import Array
+from kalmotion.core.errors import InputError
 from kalmotion.gain.fitting import Analysis, WeightedFit, thinned
 from kalmotion.gain.study import Study
 from kalmotion.gain.tools import Corrected
 
 _CENSORING_MM = 0.2, 0.5, 0.9  # the usual limits of framewise displacement
+_SATURATION_MM = 1.0
 
 
 def baseline(study: Study) -> Analysis:
@@ -21,7 +23,13 @@ def baseline(study: Study) -> Analysis:
 def advised(study: Study) -> Analysis:
     """The one model that kalmotion advises."""
     columns = np.column_stack([baseline(study).columns, *study.advice.columns.values()])
-    return Analysis("the advised model", columns, _precision(study))
+    analysis = Analysis("the advised model", columns, _precision(study))
+    if not analysis.is_feasible:
+        raise InputError(
+            f"{study.setting.run.header.path} has too few usable volumes for the "
+            f"{columns.shape[1]} terms of its model; give a longer run."
+        )
+    return analysis
 
 
 def on_offer(study: Study, tool: Corrected, values: Array) -> list[Analysis]:
@@ -46,6 +54,9 @@ def _regressors(tool: Corrected) -> Iterator[tuple[str, Array]]:
     yield "no motion regressors", six[:, :0]
     yield "6 motion regressors", six
     yield "24 motion regressors", np.c_[twelve, twelve**2]
+    # What any tool's user could make in place of the advised model's terms of recent motion.
+    recent = tool.displacement / (tool.displacement + _SATURATION_MM)
+    yield "6 motion regressors, 2 of displacement", np.c_[six, recent, np.append(0, recent[:-1])]
     if tool.own_regressors is not None:
         yield "the advised regressors", tool.own_regressors
 

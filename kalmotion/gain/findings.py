@@ -6,21 +6,12 @@ kalmotion's own best analysis decides nothing, but is told where the advised mod
 
 from typing import Literal, NamedTuple
 
-from kalmotion.gain.scores import (
-    VALID_PCT,
-    Activation,
-    CorrelationError,
-    Detection,
-    P,
-    Score,
-    Scores,
-)
+from kalmotion.gain.scores import TOLERABLE_PCT, Activation, CorrelationError, Detection, P, Scores
 
 Verdict = Literal["gain", "no gain", "loss"]
 
 _MARGIN = 1.1  # other planted signals and sham tasks move a ratio by up to a tenth
 _HITS_MARGIN_PCT = 10.0
-_FALSE_MARGIN = 2.0  # the ratio of two shares of false voxels, below which they count as alike
 
 
 class GainFinding(NamedTuple):
@@ -31,32 +22,40 @@ class GainFinding(NamedTuple):
     text: str
 
 
+class Wording(NamedTuple):
+    """All that the user is told of one run."""
+
+    summary: str
+    findings: list[GainFinding]
+    warnings: list[str]
+
+
 def about_detection(found: Scores[Detection]) -> GainFinding:
     ours, theirs = found.advised.smallest_pct, found.volumewise.smallest_pct
     text = (
         f"A GLM can find an effect of {ours:.2f}% of the signal, against {theirs:.2f}% after "
         f"volume-wise correction, so detection is {theirs / ours:.2f} times as good."
     )
-    best = f"{theirs / found.best.smallest_pct:.2f}"
-    return _finding("Task effects", _by_ratio(theirs / ours), text, found.best, best)
+    best = f"({found.best.analysis}), it is {theirs / found.best.smallest_pct:.2f} times as good"
+    return _finding("Task effects", _by_ratio(theirs / ours), text, best)
 
 
 def about_activation(found: Scores[Activation]) -> GainFinding:
+    """Hits count only in an analysis whose false voxels are tolerable."""
     ours, theirs = found.advised, found.volumewise
+    our_hits, their_hits = (s.hits_pct * (s.false_pct <= TOLERABLE_PCT) for s in (ours, theirs))
     verdict: Verdict = "no gain"
-    if _is_better(ours, theirs):
-        verdict = "gain"
-    elif _is_better(theirs, ours):
-        verdict = "loss"
+    if abs(our_hits - their_hits) > _HITS_MARGIN_PCT:
+        verdict = "gain" if our_hits > their_hits else "loss"
     text = (
-        f"If a task had an event whenever this head moved, {ours.false_pct:.1f}% of inactive "
-        f"voxels would pass p < {P}, and {ours.hits_pct:.0f}% of active ones. After volume-wise "
-        f"correction, {theirs.false_pct:.1f}% and {theirs.hits_pct:.0f}% would."
+        f"If a task had an event at each of this head's largest movements, {ours.false_pct:.1f}% "
+        f"of inactive voxels would pass p < {P}, and {ours.hits_pct:.0f}% of active ones. After "
+        f"volume-wise correction, {theirs.false_pct:.1f}% and {theirs.hits_pct:.0f}% would."
     )
-    if ours.false_pct > VALID_PCT:
-        text += f" Chance gives {100 * P:g}%, so such a task could not be trusted in this run."
-    best = f"{found.best.false_pct:.1f}% and {found.best.hits_pct:.0f}%"
-    return _finding("Motion that follows a task", verdict, text, found.best, best)
+    if max(ours.false_pct, theirs.false_pct) > TOLERABLE_PCT:
+        text += f" A result with over {TOLERABLE_PCT:g}% of false voxels cannot be trusted."
+    best = f"({found.best.analysis}), {found.best.false_pct:.1f}% and {found.best.hits_pct:.0f}% do"
+    return _finding("Motion that follows a task", verdict, text, best)
 
 
 def about_connectivity(found: Scores[CorrelationError]) -> GainFinding:
@@ -65,12 +64,15 @@ def about_connectivity(found: Scores[CorrelationError]) -> GainFinding:
         f"Correlations are wrong by {ours:.3f}, against {theirs:.3f} after volume-wise "
         f"correction, so the error is {ours / theirs:.2f} times as large."
     )
-    best = f"{found.best.error / theirs:.2f}"
-    return _finding("Resting connectivity", _by_ratio(theirs / ours), text, found.best, best)
+    best = f"({found.best.analysis}), it is {found.best.error / theirs:.2f} times as large"
+    return _finding("Resting connectivity", _by_ratio(theirs / ours), text, best)
 
 
-def headline(findings: list[GainFinding]) -> str:
-    """One sentence for the run."""
+def headline(findings: list[GainFinding], *, has_slice_times: bool = True) -> str:
+    """What the run gains, in a sentence or two."""
+    if not has_slice_times:
+        cause = "Its slice timing is unknown, so each volume got one pose; give --slice-timing."
+        return f"{headline(findings)} {cause}"
 
     def topics(verdict: Verdict) -> str:
         names = [each.topic.lower() for each in findings if each.verdict == verdict]
@@ -86,19 +88,11 @@ def headline(findings: list[GainFinding]) -> str:
     return "On this run kalmotion gains nothing over volume-wise correction."
 
 
-def _finding(topic: str, verdict: Verdict, text: str, best: Score, figure: str) -> GainFinding:
+def _finding(topic: str, verdict: Verdict, text: str, at_best: str) -> GainFinding:
     if verdict != "gain":
-        text += f" kalmotion's best analysis gives {figure} ({best.analysis})."
+        text += f" With kalmotion's best analysis {at_best}."
     return GainFinding(topic, verdict, text)
 
 
 def _by_ratio(better: float) -> Verdict:
     return "gain" if better > _MARGIN else "loss" if better < 1 / _MARGIN else "no gain"
-
-
-def _is_better(one: Activation, other: Activation) -> bool:
-    """Far fewer false voxels where the other has too many, or far more hits; and no worse else."""
-    more_hits = one.hits_pct - other.hits_pct
-    if other.false_pct > max(VALID_PCT, _FALSE_MARGIN * one.false_pct):
-        return more_hits > -_HITS_MARGIN_PCT
-    return more_hits > _HITS_MARGIN_PCT and one.false_pct <= max(VALID_PCT, other.false_pct)

@@ -10,18 +10,19 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure, SubFigure
 
 from kalmotion.core.arrays import Mask
-from kalmotion.gain.findings import GainFinding, headline
+from kalmotion.gain.findings import GainFinding, Wording
 from kalmotion.gain.rest import RestScores
-from kalmotion.gain.scores import VALID_PCT
+from kalmotion.gain.scores import VALID_PCT, Score, Scores
 from kalmotion.gain.study import Study
 from kalmotion.gain.task import TaskScores
 from kalmotion.io.atomic import writing
 from kalmotion.report.cuts import Grid, brightest, show
-from kalmotion.report.drawing import BLUE, GREY, ORANGE, WIDTH_IN, house_style
+from kalmotion.report.drawing import BLUE, GREY, ORANGE, RED, WIDTH_IN, house_style
 
 _CUTS, _AXIAL = 6, 2
 _LARGEST_RATIO = 2.0  # of the colour scale
-_TITLE, _COLUMN = 140, 62  # widths in characters
+_TITLE, _COLUMN, _NOTE = 140, 62, 190  # widths in characters
+_LINE_IN = 0.16
 _BARS = "Volume-wise, best analysis", "kalmotion, advised model", "kalmotion, best analysis"
 _COLOURS = ORANGE, BLUE, "#9cc1e6"
 
@@ -42,20 +43,21 @@ def shown_voxels(study: Study) -> Mask:
 
 
 def write_picture(
-    path: Path, study: Study, task: TaskScores, rest: RestScores, findings: list[GainFinding]
+    path: Path, study: Study, task: TaskScores, rest: RestScores, wording: Wording
 ) -> Path:
     """Write the page as a PNG."""
+    title = [*textwrap.wrap(wording.summary, _TITLE), study.setting.run.header.path.name]
+    notes = [line for text in wording.warnings for line in textwrap.wrap(f"Warning: {text}", _NOTE)]
     with house_style():
-        figure = Figure((WIDTH_IN, 8.0), layout="constrained")
-        name = study.setting.header.path.name
-        figure.suptitle(
-            f"{textwrap.fill(headline(findings), _TITLE)}\n{name}", size=11, parse_math=False
-        )
-        rows = figure.add_gridspec(3, height_ratios=[1.3, 2.1, 3.5], hspace=0.03)
-        motion, maps, bars = (figure.add_subfigure(rows[row]) for row in range(3))
+        heights_in = [1.4, 2.3, 4.0, _LINE_IN * (len(notes) + 0.1)]
+        figure = Figure((WIDTH_IN, sum(heights_in) + 0.6), layout="constrained")
+        figure.suptitle("\n".join(title), size=11, parse_math=False)
+        rows = figure.add_gridspec(4, height_ratios=heights_in, hspace=0.03)
+        motion, maps, bars, foot = (figure.add_subfigure(rows[row]) for row in range(4))
+        foot.text(0.02, 1, "\n".join(notes), color=RED, size=8.5, va="top", parse_math=False)
         _draw_motion(motion.subplots(), study)
         _draw_ratios(maps, study, task)
-        _draw_scores(bars, task, rest, findings)
+        _draw_scores(bars, task, rest, wording.findings)
         with writing(path) as temporary:
             figure.savefig(temporary, dpi=110, metadata={"Software": None})
     return path
@@ -94,7 +96,8 @@ def _draw_ratios(part: SubFigure, study: Study, task: TaskScores) -> None:
 def _draw_scores(
     part: SubFigure, task: TaskScores, rest: RestScores, findings: list[GainFinding]
 ) -> None:
-    detection, activation, connectivity = task.detection, task.activation, rest.plain
+    detection, activation = _in_order(task.detection), _in_order(task.activation)
+    connectivity = _in_order(rest.plain)
     charts = [
         [_Chart("Smallest effect (%);\nlower is better", [s.smallest_pct for s in detection])],
         [
@@ -113,7 +116,11 @@ def _draw_scores(
         row = column.subplots(1, len(own), squeeze=False)[0]
         for axes, chart in zip(row, own, strict=True):
             _draw_bars(axes, chart)
-    part.figure.legend(row[0].patches, _BARS, loc="outside lower center", ncols=3)
+    part.legend(row[0].patches, _BARS, loc="outside lower center", ncols=3)
+
+
+def _in_order(scores: Scores[Score]) -> tuple[Score, ...]:
+    return scores.volumewise, scores.advised, scores.best
 
 
 def _draw_bars(axes: Axes, chart: _Chart) -> None:

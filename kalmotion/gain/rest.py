@@ -9,7 +9,7 @@ from kalmotion.core.arrays import Array
 from kalmotion.gain import analyses, planting, scores
 from kalmotion.gain.fitting import Analysis
 from kalmotion.gain.sampling import sample
-from kalmotion.gain.scores import CorrelationError, Scores, best_of
+from kalmotion.gain.scores import CorrelationError, Scores
 from kalmotion.gain.signals import REST_BAND_HZ
 from kalmotion.gain.study import Study
 
@@ -28,11 +28,11 @@ def score_rest(study: Study, rng: np.random.Generator) -> RestScores:
     that an analysis spends count against it. The run's own neural signal counts as error for both.
     """
     networks = planting.networks(study.brain, study.affine, study.times, rng)
-    copies, points = study.setting.with_signal(networks, "networks"), sample(study.brain, rng)
-    ours, theirs = (study.reader.regions(copy, networks.regions, study.brain) for copy in copies)
+    study, points = study.with_signal(networks, "networks"), sample(study.brain, rng)
+    reader = study.reader
+    ours, theirs = (reader.regions(t.file, networks.regions, study.brain) for t in study.tools)
     for_ours, for_theirs = (
-        analyses.on_offer(study, tool, study.reader.voxels(tool.file, points))
-        for tool in study.tools
+        analyses.on_offer(study, tool, *reader.voxels(tool.file, points)) for tool in study.tools
     )
     fast = list(fast_waves(study.times, REST_BAND_HZ[1]).values())
 
@@ -48,7 +48,8 @@ def score_rest(study: Study, rng: np.random.Generator) -> RestScores:
             if fast:  # a filter is a study's own choice, so any model may go with it or without
                 filtered = (each.adding(np.transpose(fast), "low-pass filtered") for each in models)
                 models += [each for each in filtered if each.is_feasible]
-            return best_of([scores.connectivity(each, values, planted) for each in models])
+            found = (scores.connectivity(each, values, planted) for each in models)
+            return min(found, key=lambda score: score.error)
 
         advised = [analyses.advised(study)]
         return Scores(best(ours, advised), best(ours, for_ours), best(theirs, for_theirs))

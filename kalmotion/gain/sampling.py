@@ -43,14 +43,16 @@ class SeriesReader:
     seen: Mask  # (x, y, z)
     usable: Mask  # (volumes,)
 
-    def smoothed(self, volumes: Iterable[Image], points: Mask) -> Image:
-        """(volumes, points) values after smoothing, in the units of `volumes`."""
+    def smoothed(self, volumes: Iterable[Image], *masks: Mask) -> list[Array]:
+        """(volumes, points) values after smoothing, at the points of each of the `masks`."""
+        points = np.any(masks, 0)
         share = self._smooth(np.ones(self.seen.shape, np.float32))[points]
-        return np.array([self._smooth(volume)[points] / share for volume in volumes])
+        values = np.array([self._smooth(volume)[points] / share for volume in volumes])
+        return [values[:, mask[points]].astype(float) for mask in masks]
 
-    def voxels(self, series: Path, points: Mask) -> Array:
-        """(volumes, points) smoothed values [percent of each one's usual value]."""
-        return self._percent(self.smoothed(read_volumes(read_header(series)), points))
+    def voxels(self, series: Path, *masks: Mask) -> list[Array]:
+        """The same for a file, in percent of each point's usual value."""
+        return list(map(self._percent, self.smoothed(read_volumes(read_header(series)), *masks)))
 
     def regions(self, series: Path, regions: Indices, within: Mask) -> Array:
         """(volumes, regions) unsmoothed means over the voxels `within` [percent]."""
@@ -63,6 +65,6 @@ class SeriesReader:
         sd = _SMOOTHING_VOXELS * _SD_PER_FWHM
         return np.asarray(ndimage.gaussian_filter(masked, sd, mode="constant"))
 
-    def _percent(self, values: Array | Image) -> Array:
-        usual = np.median(np.abs(values[self.usable]), 0).astype(float)
+    def _percent(self, values: Array) -> Array:
+        usual = np.median(np.abs(values[self.usable]), 0)
         return np.asarray(100 * values / np.where(usual > 0, usual, 1) - 100)

@@ -1,6 +1,5 @@
 """How good a study's result is under one analysis: detection, false activation, connectivity."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
 
@@ -11,7 +10,7 @@ from kalmotion.core.arrays import Array, Indices
 from kalmotion.gain.fitting import Analysis, WeightedFit
 
 P = 0.001  # two-sided, at which a voxel counts as active
-VALID_PCT = 1.0  # of false voxels at that level, up to which an analysis counts as valid
+VALID_PCT, TOLERABLE_PCT = 1.0, 2.0  # of false voxels at that level
 _NOMINAL = 0.05
 
 
@@ -21,11 +20,7 @@ class Detection(NamedTuple):
     analysis: str
     smallest_pct: float  # the effect that the median voxel finds half of the time, at `P`
     kept: float  # the share of a planted effect that the analysis recovers
-    false_pct: float  # of the tests of sham tasks, those that pass at p < 0.05
-
-    @property
-    def cost(self) -> float:
-        return self.smallest_pct
+    sham_p05_pct: float  # of the tests of sham tasks, those that pass at p < 0.05
 
 
 class Activation(NamedTuple):
@@ -35,21 +30,12 @@ class Activation(NamedTuple):
     false_pct: float
     hits_pct: float
 
-    @property
-    def cost(self) -> tuple[float, ...]:
-        """Least for the valid analysis that finds most, or else for the nearest to being valid."""
-        return max(self.false_pct, VALID_PCT), -self.hits_pct, self.false_pct
-
 
 class CorrelationError(NamedTuple):
     """The RMS of the correlations that were found, less those that were planted."""
 
     analysis: str
     error: float
-
-    @property
-    def cost(self) -> float:
-        return self.error
 
 
 Score = TypeVar("Score", Detection, Activation, CorrelationError)
@@ -62,14 +48,6 @@ class Scores(Generic[Score]):
     advised: Score  # kalmotion, with the one model that it advises
     best: Score  # kalmotion, with its best analysis
     volumewise: Score  # the volume-wise tool, with its best
-
-    def __iter__(self) -> Iterator[Score]:
-        """In the order in which they are shown."""
-        return iter((self.volumewise, self.advised, self.best))
-
-
-def best_of(scores: list[Score]) -> Score:
-    return min(scores, key=lambda score: score.cost)
 
 
 class Responses(NamedTuple):
@@ -114,6 +92,15 @@ def activation(analysis: Analysis, task: Array, inactive: Array, active: Array) 
     false = np.abs(fit.effects(tasks, inactive)) > fit.thresholds(tasks, inactive, P)
     hits = fit.effects(tasks, active) > fit.thresholds(tasks, active, P)
     return Activation(analysis.name, 100 * float(false.mean()), 100 * float(hits.mean()))
+
+
+def most_sensitive(found: list[Activation], rivals_false_pct: float = 0) -> Activation:
+    """The valid analysis that finds most, or else the one that is nearest to being valid.
+
+    It may have as many false voxels as its rival, as long as those are tolerable.
+    """
+    limit = min(max(rivals_false_pct, VALID_PCT), TOLERABLE_PCT)
+    return min(found, key=lambda each: (max(each.false_pct, limit), -each.hits_pct, each.false_pct))
 
 
 def connectivity(analysis: Analysis, values: Array, planted: Array) -> CorrelationError:

@@ -1,21 +1,20 @@
 """What a study of a task gains: how small an effect it finds, and whether motion invents one."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from kalmotion.core.arrays import Array, Image, Mask
 from kalmotion.core.parallel import thread_map
-from kalmotion.gain import analyses, planting, scores, signals
+from kalmotion.gain import analyses, planting, scores, signals, suitability
 from kalmotion.gain.fitting import Analysis, WeightedFit
 from kalmotion.gain.sampling import sample
-from kalmotion.gain.scores import Activation, Detection, Responses, Scores, best_of
+from kalmotion.gain.scores import Activation, Detection, Responses, Scores
 from kalmotion.gain.study import Study
 from kalmotion.gain.tools import Corrected
 
 _SHAMS = 600
-_PATCHES = 12  # that follow the moving task, and as many again that follow sham tasks
+_PATCHES = 12  # that follow sham tasks, and as many again that follow the moving task
 _CORE = 0.5  # of a patch's height, above which a voxel counts as active
 
 
@@ -36,50 +35,59 @@ class TaskScores(NamedTuple):
     """The scores, and (x, y, z) maps of the smallest effect [percent], NaN where not asked for."""
 
     detection: Scores[Detection]
-    activation: Scores[Activation]  # for a task that has an event whenever the head moves
+    activation: Scores[Activation]  # for a task that has an event at each of the largest movements
     advised_map: Image
     volumewise_map: Image
+    warnings: list[str]
 
 
 def score_tasks(study: Study, shown: Mask, rng: np.random.Generator) -> TaskScores:
     """Plant responses, and score both tools. The maps cover the voxels that are `shown`."""
-    usable, reader = study.advice.usable, study.reader
-    moving = signals.moving_task(study.times, study.volumewise.displacement * usable)
+    reader, advised = study.reader, analyses.advised(study)
+    moving = signals.moving_task(study.times, study.volumewise.displacement * study.advice.usable)
     tasks = np.c_[signals.sham_tasks(study.times, _PATCHES, rng), np.tile(moving, (_PATCHES, 1)).T]
     patches = planting.patches(study.brain, study.affine, tasks, rng)
-    copies = study.setting.with_signal(patches, "responses")
+    copy = study.with_signal(patches, "responses")
+    shams = signals.sham_tasks(study.times, _SHAMS, rng)
 
     points, cores = sample(study.brain, rng), sample(study.brain & (patches.heights > _CORE), rng)
-    patch = patches.regions[cores]
-    is_sham = patch < _PATCHES
-    expected = reader.smoothed(map(patches.percent, range(len(usable))), cores).astype(float)
-    series, responses = [], []
-    for tool, copy in zip(study.tools, copies, strict=True):
-        plain, planted = reader.voxels(tool.file, points | cores), reader.voxels(copy, cores)
-        found = planted - plain[:, cores[points | cores]]
-        series.append(
-            ToolValues.of(study, tool, plain[:, points[points | cores]], planted[:, ~is_sham])
-        )
-        responses.append(Responses(tasks, patch[is_sham], expected[:, is_sham], found[:, is_sham]))
+    of_shams, of_moving = (
+        cores & (patches.regions < _PATCHES),
+        cores & (patches.regions >= _PATCHES),
+    )
+    (expected,) = reader.smoothed(map(patches.percent, range(len(tasks))), of_shams)
 
-    shams = signals.sham_tasks(study.times, _SHAMS, rng)
-    detection = _detection(study, series, responses, shams)
-    ours, theirs = series
-    rival = next(each for each in theirs.offered if each.name == detection.volumewise.analysis)
+    def read(plain: Corrected, planted: Corrected) -> tuple[ToolValues, Responses]:
+        inactive, before = reader.voxels(plain.file, points, of_shams)
+        active, after = reader.voxels(planted.file, of_moving, of_shams)
+        responses = Responses(tasks, patches.regions[of_shams], expected, after - before)
+        return ToolValues.of(study, plain, inactive, active), responses
+
+    def most_detection(
+        of: ToolValues, planted: Responses, offered: list[Analysis]
+    ) -> tuple[Detection, Analysis]:
+        found = thread_map(lambda a: scores.detection(a, of.inactive, shams, planted), offered)
+        return min(zip(found, offered, strict=True), key=lambda pair: pair[0].smallest_pct)
 
     def mapped(of: ToolValues, analysis: Analysis, kept: float) -> Image:
-        effects = WeightedFit(analysis, of.inactive).effects(
-            shams, reader.voxels(of.tool.file, shown)
-        )
+        (values,) = reader.voxels(of.tool.file, shown)
+        effects = WeightedFit(analysis, of.inactive).effects(shams, values)
         image = np.full(shown.shape, np.nan, np.float32)
         image[shown] = scores.smallest_effects(effects, kept)
         return image
 
+    ours, our_responses = read(study.kalmotion, copy.kalmotion)
+    theirs, their_responses = read(study.volumewise, copy.volumewise)
+    as_advised, _ = most_detection(ours, our_responses, [advised])
+    at_best, _ = most_detection(ours, our_responses, ours.offered)
+    rival, rivals_analysis = most_detection(theirs, their_responses, theirs.offered)
+    warnings = suitability.check_kept(as_advised.kept, rival.kept)
     return TaskScores(
-        detection,
+        Scores(advised=as_advised, best=at_best, volumewise=rival),
         score_activation(study, moving, ours, theirs),
-        mapped(ours, analyses.advised(study), detection.advised.kept),
-        mapped(theirs, rival, detection.volumewise.kept),
+        mapped(ours, advised, as_advised.kept),
+        mapped(theirs, rivals_analysis, rival.kept),
+        warnings + suitability.check_overlap(moving, study.own_task),
     )
 
 
@@ -87,21 +95,10 @@ def score_activation(
     study: Study, task: Array, ours: ToolValues, theirs: ToolValues
 ) -> Scores[Activation]:
     """False and true activation in a test of the (volumes,) response `task`."""
+    advised = scores.activation(analyses.advised(study), task, ours.inactive, ours.active)
 
-    def best(series: ToolValues, offered: list[Analysis]) -> Activation:
-        values = series.inactive, series.active
-        return best_of(thread_map(lambda each: scores.activation(each, task, *values), offered))
+    def best(of: ToolValues) -> Activation:
+        found = thread_map(lambda a: scores.activation(a, task, of.inactive, of.active), of.offered)
+        return scores.most_sensitive(found, advised.false_pct)
 
-    advised = [analyses.advised(study)]
-    return Scores(best(ours, advised), best(ours, ours.offered), best(theirs, theirs.offered))
-
-
-def _detection(
-    study: Study, series: Sequence[ToolValues], responses: Sequence[Responses], shams: Array
-) -> Scores[Detection]:
-    def best(tool: int, offered: list[Analysis]) -> Detection:
-        given = series[tool].inactive, shams, responses[tool]
-        return best_of(thread_map(lambda each: scores.detection(each, *given), offered))
-
-    advised = [analyses.advised(study)]
-    return Scores(best(0, advised), best(0, series[0].offered), best(1, series[1].offered))
+    return Scores(advised=advised, best=best(ours), volumewise=best(theirs))

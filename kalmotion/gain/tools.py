@@ -17,6 +17,7 @@ from kalmotion.core.poses import PARAMETERS
 from kalmotion.io.images.nifti import Header, read_volumes
 from kalmotion.io.poses.motion_files import read_motion_file
 from kalmotion.io.text.tables import read_table
+from kalmotion.workflows.bold import BoldResult
 
 _RADIUS_MM = 50.0  # of the head, for framewise displacement
 _COMPARED_VOXELS = 20_000
@@ -65,11 +66,11 @@ def by_volume(series: Path, reference: int) -> tuple[Corrected, Array]:
     return corrected, read_motion_file(motion, "afni", series)
 
 
-def read_advice(series: Path, confounds_file: Path) -> tuple[Corrected, Regressors]:
-    """kalmotion's corrected `series`, and the model that it advises for it."""
-    table = read_table(confounds_file, PARAMETERS)
+def read_advice(result: BoldResult) -> tuple[Corrected, Regressors]:
+    """kalmotion's corrected series, and the model that it advises for it."""
+    table = read_table(result.confounds_file, PARAMETERS)
     positions = [name for name in table.names if name.startswith("position")]
     parameters = np.column_stack([table.numbers(name) for name in PARAMETERS])
-    advice = read_regressors(confounds_file, extra_regressors=positions)
+    advice = read_regressors(result.confounds_file, extra_regressors=positions)
     own = np.column_stack(list(advice.columns.values()))
-    return Corrected(series, np.nan_to_num(parameters), own), advice
+    return Corrected(result.corrected_file, np.nan_to_num(parameters), own), advice

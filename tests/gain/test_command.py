@@ -38,6 +38,9 @@ def compared(tmp_path_factory):
     root = new_dataset(tmp_path_factory.mktemp("our study"))
     for style in ("still", "nodding"):
         write_run(run_of(root, style), Scanner(head(), PROTOCOL), movement(style, 88, 1))
+    trials = "".join(f"{4 * trial}\t1\ttrial{trial}\n" for trial in range(20))
+    events = run_of(root, "nodding").with_name("sub-nodding_task-x_events.tsv")
+    events.write_text(f"onset\tduration\ttrial_type\n{trials}")
     write_noise(run_of(root, "short", "_echo-1"), 12)
     write_noise(run_of(root, "short", "_echo-2"), 12)
     before = {path: path.read_bytes() for path in root.rglob("*") if path.is_file()}
@@ -60,13 +63,21 @@ def test_a_still_head_is_plainly_told_that_it_gains_nothing(compared):
 def test_a_head_that_never_rests_gains(compared):
     scores = read_json(compared[2] / "sub-nodding_task-x_gain.json")
     assert scores["Detection"]["verdict"] == scores["Connectivity"]["verdict"] == "gain"
+    ours, theirs = (scores["TaskLockedMotion"][tool] for tool in ("advised", "volumewise"))
+    assert ours["hits_pct"] > theirs["hits_pct"] > 0 and ours["false_pct"] < 1
     assert "FormatVersion" in scores
+    assert any("20 conditions, which are modelled as one" in text for text in scores["Warnings"])
+
+
+def test_the_result_of_another_file_is_not_replaced(compared, tmp_path, capsys):
+    assert main([str(write_noise(run_of(tmp_path, "still"))), str(compared[2])]) == 1
+    assert "sub-still_task-x_gain.json was not made from" in capsys.readouterr().err
 
 
 def test_the_picture_is_blue_only_where_there_is_a_gain(compared):
     def blue(subject):
         picture = imread(compared[2] / f"sub-{subject}_task-x_gain.png")
-        maps = picture[int(0.3 * len(picture)) : int(0.5 * len(picture)), :-100]
+        maps = picture[250:440, :-100]
         return np.mean(maps[..., 2] - maps[..., 0] > 0.25)
 
     assert blue("nodding") > 0.1 > 0.01 > blue("still")
@@ -96,9 +107,16 @@ def test_wrong_calls_are_refused_before_any_work(tmp_path, capsys):
     assert not out.exists()
 
 
-def test_a_perfusion_series_is_refused(tmp_path, capsys):
-    assert main([str(write_noise(tmp_path / "sub-01_asl.nii.gz")), str(tmp_path / "out")]) == 1
-    assert "is not the magnitude of a BOLD run" in capsys.readouterr().err
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [
+        ("sub-01_asl.nii", "is not the magnitude of a BOLD run"),
+        ("sub-01_task-x_desc-preproc_bold.nii", "has been corrected already"),
+    ],
+)
+def test_what_is_no_raw_bold_run_is_refused(name, cause, tmp_path, capsys):
+    assert main([str(write_noise(tmp_path / name)), str(tmp_path / "out")]) == 1
+    assert cause in capsys.readouterr().err
 
 
 def test_a_series_with_no_noise_is_refused(tmp_path, capsys):
@@ -150,7 +168,7 @@ def test_the_volume_wise_tool_gets_a_typical_reference_and_its_lost_voxels_are_l
     middle = np.s_[10:26, 12:32]
     assert series[middle][..., -1, 0].mean() < 0.1 * series[middle][..., -1, 1].mean()
     assert not seen[..., -1].any() and seen[middle][..., 1:-2].all()
-    level = SeriesReader(seen, np.ones(6, bool)).smoothed(
+    (level,) = SeriesReader(seen, np.ones(6, bool)).smoothed(
         [np.where(seen, 7, 99).astype("f4")], seen
     )
     np.testing.assert_allclose(level, 7, rtol=1e-5)

@@ -21,7 +21,7 @@ def test_the_advised_model_decides_the_verdict(advised, best, verdict):
     assert task.verdict == rest.verdict == verdict
     assert f"{1 / advised:.2f} times as good" in task.text
     assert f"{advised:.2f} times as large" in rest.text
-    assert (f"best analysis gives {best:.2f}" in rest.text) == (verdict != "gain")
+    assert (f"it is {best:.2f} times as large" in rest.text) == (verdict != "gain")
 
 
 @pytest.mark.parametrize(
@@ -30,16 +30,17 @@ def test_the_advised_model_decides_the_verdict(advised, best, verdict):
         ((0.3, 99), (0.8, 70), "gain"),
         ((0.3, 95), (6.0, 99), "gain"),
         ((0.1, 99), (0.9, 99), "no gain"),  # both are valid
-        ((0.3, 40), (6.0, 99), "no gain"),
-        ((9.0, 99), (0.5, 40), "no gain"),  # its hits were bought with false voxels
-        ((9.0, 99), (0.5, 95), "loss"),
+        ((1.1, 99), (0.5, 90), "no gain"),
+        ((0.9, 0), (3.0, 0), "no gain"),  # nothing is found
+        ((9.0, 99), (20.0, 99), "no gain"),  # neither is valid
+        ((9.0, 99), (0.5, 40), "loss"),  # its hits were bought with false voxels
     ],
 )
 def test_hits_count_only_in_a_valid_analysis(ours, theirs, verdict):
     ours, theirs = Activation("", *ours), Activation("", *theirs)
     found = findings.about_activation(Scores(ours, ours, theirs))
     assert found.verdict == verdict
-    assert ("could not be trusted" in found.text) == (ours.false_pct > 1)
+    assert ("cannot be trusted" in found.text) == (max(ours.false_pct, theirs.false_pct) > 2)
 
 
 @pytest.mark.parametrize(
@@ -56,3 +57,8 @@ def test_the_headline_names_every_gain_and_loss(verdicts, words):
         GainFinding(topic, verdict, "") for topic, verdict in zip("ABC", verdicts, strict=True)
     ]
     assert findings.headline(found) == f"On this run kalmotion {words}"
+
+
+def test_the_headline_says_when_there_were_no_slice_times_to_gain_from():
+    summary = findings.headline([GainFinding("A", "loss", "")], has_slice_times=False)
+    assert summary.endswith("each volume got one pose; give --slice-timing.")

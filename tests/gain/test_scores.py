@@ -7,7 +7,7 @@ from scipy import signal, stats
 
 from kalmotion.gain import scores, signals
 from kalmotion.gain.fitting import Analysis, WeightedFit
-from kalmotion.gain.scores import Activation, Responses, best_of
+from kalmotion.gain.scores import Activation, Responses
 
 TIMES = np.arange(120) * 2.0
 PLAIN = Analysis("plain", np.ones((120, 1)), np.ones(120))
@@ -48,7 +48,7 @@ def test_in_white_noise_the_smallest_effect_is_that_of_the_textbook(rng):
     found = scores.detection(PLAIN, noise, shams, responses(rng))
     standard_error = 0.7 / (0.5 * np.sqrt(120))  # of the difference between two halves of the run
     assert found.smallest_pct == pytest.approx(3.2905 * standard_error, rel=0.02)
-    assert found.false_pct == pytest.approx(5, abs=0.4)
+    assert found.sham_p05_pct == pytest.approx(5, abs=0.4)
     assert found.kept == pytest.approx(1)
 
 
@@ -75,8 +75,12 @@ def test_false_voxels_and_hits_follow_the_t_distribution(rng):
 
 def test_the_best_test_of_a_task_is_the_most_sensitive_valid_one():
     careless, valid = Activation("a", 9, 100), Activation("b", 0.9, 80)
-    assert best_of([careless, valid, Activation("c", 0.1, 60)]) == valid
-    assert best_of([careless, Activation("d", 3, 50)]).analysis == "d"
+    assert scores.most_sensitive([careless, valid, Activation("c", 0.1, 60)]) == valid
+    assert scores.most_sensitive([careless, Activation("d", 3, 50)]).analysis == "d"
+    liberal = Activation("e", 1.4, 95)
+    assert scores.most_sensitive([careless, liberal, valid]) == valid
+    assert scores.most_sensitive([careless, liberal, valid], rivals_false_pct=1.5) == liberal
+    assert scores.most_sensitive([careless, liberal, valid], rivals_false_pct=20) == liberal
 
 
 def test_an_artefact_that_all_regions_share_is_an_error_until_it_is_modelled(rng):
