@@ -1,12 +1,15 @@
 import ast
 import importlib
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 from manual import PAGES, ROOT, blocks
+
+from kalmotion.simulate import kfcs, kspace
 
 EXAMPLES = {page.name: [text for _, text in blocks(page)] for page in PAGES if blocks(page)}
 
@@ -18,9 +21,10 @@ def run(folder, *words):
 
 
 @pytest.mark.parametrize("page", sorted(EXAMPLES.keys() - {"tutorial.md"}))  # it has its own test
-def test_the_examples_of_a_page_run(page, tmp_path):
+def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     (tmp_path / "example.py").write_text("\n".join(EXAMPLES[page]), "utf-8")
-    run(tmp_path, "example.py")
+    runpy.run_path("example.py", run_name="__main__")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -89,3 +93,7 @@ def test_the_readmes_example_is_one_bold_run_unless_all_are_asked_for(tmp_path):
         assert len(scores) == len(list(tmp_path.glob("derivatives/sub-*.html"))) == subjects
         assert all(float(after) < 0.7 * float(before) for before, after in scores)
         assert Path(printed.rpartition("Open the report: ")[2].strip()).stat().st_size > 50_000
+    _, before, after = kspace.score_example(tmp_path / "bids", tmp_path / "derivatives")
+    assert after < min(4, before / 2)
+    _, before, after = kfcs.score_example(tmp_path / "bids", tmp_path / "derivatives")
+    assert after < before / 2.5

@@ -18,7 +18,6 @@ from kalmotion.io.mrd import write_kspace
 from kalmotion.kfcs import KfcsOptions, line_masks, point_masks, reconstruct_scan
 from kalmotion.kfcs.published import train_model
 from kalmotion.kfcs.timing import scan_timing
-from kalmotion.simulate import kfcs as simulate
 from kalmotion.simulate.kfcs import as_scan, coil_kspace, error_percent
 from kalmotion.steps.kfcs import check_reconstruct_series, reconstruct_series
 from kalmotion.workflows.catalogue import graph_for
@@ -170,11 +169,3 @@ def test_siemens_epi_is_upright_and_its_sign_is_recorded(shared_data, tmp_path, 
     assert widths[-3:].mean() > widths[:3].mean()  # flat at the front, and round at the back
     mirrored = np.roll(images["standard"][::-1, ::-1], (-1, -1), (0, 1))
     assert np.corrcoef(mirrored.ravel(), images["vendor"].ravel())[0, 1] > 0.8
-
-
-def test_the_example(tmp_path):
-    simulate.write_example(tmp_path)
-    (source,) = tmp_path.rglob("*.h5")
-    reconstruct_series(source, out_dir=tmp_path / "out/sub-kfcs/func")
-    _, before, after = simulate.score_example(tmp_path, tmp_path / "out")
-    assert after < before / 2.5
