@@ -43,6 +43,19 @@ def quantile(values: AnyArray, share: float, axis: int | None = None) -> Any:
     return low + (high - low) * (place % 1)
 
 
+def running_median(values: AnyArray, width: int, mode: str = "reflect") -> AnyArray:
+    """``scipy.ndimage.median_filter`` of (n,) `values`, which may be fewer than `width`.
+
+    In SciPy 1.15, which fMRIPrep's image has, the fast path for one dimension corrupts memory if
+    the window is much wider than the array. The general path is sound.
+    """
+    from scipy.ndimage import median_filter
+
+    if width <= len(values):
+        return np.asarray(median_filter(values, width, mode=mode))
+    return np.asarray(median_filter(values[:, None], (width, 1), mode=mode)[:, 0])
+
+
 def middle_images(images: Sequence[AnyArray]) -> list[AnyArray]:
     """The middle value of each voxel in a few images, or the middle two. NaN counts as highest.
 

@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from kalmotion.core.arrays import Array
+from kalmotion.core.robust import running_median
 from kalmotion.inertial.model import BIAS_DRIFT
 from kalmotion.inertial.readings import GRAVITY, Readings, directions
 from kalmotion.inertial.triad import triad
@@ -137,11 +138,10 @@ class Discrepancy:
 
     def learn_background(self, *designs: Array) -> None:
         """Raise the noise level wherever the spectrum of what `designs` leave is broadly higher."""
-        from scipy.ndimage import median_filter
 
         residual = self.solve(self.angles, *designs)[1][: len(self.angles)]
         power = (residual * self._sd) ** 2 / self._modelled
-        ratios = median_filter(power, _BACKGROUND_BINS, mode="reflect") / _CHI_SQUARE_MEDIAN
+        ratios = running_median(power, _BACKGROUND_BINS, mode="reflect") / _CHI_SQUARE_MEDIAN
         self._sd = np.sqrt(self._modelled * ratios.clip(1))
 
     def excess_variance(self, residual: Array) -> float:

@@ -14,6 +14,7 @@ from kalmotion.core.arrays import Array, Mask
 from kalmotion.core.kspace.readouts import KSpace
 from kalmotion.core.parallel import thread_map
 from kalmotion.core.poses import invert, rms_displacement, to_matrices, to_parameters
+from kalmotion.core.robust import running_median
 from kalmotion.core.track import Track
 from kalmotion.kspace.consistency import Block, calibrate, seam_rows
 from kalmotion.kspace.motion import HEAD_RADIUS_MM, residual_poses
@@ -170,7 +171,7 @@ def _sway(velocity: Array, width: int) -> Array:
 
     sway = np.zeros_like(velocity)
     for _ in range(_ROUNDS):
-        sway += ndimage.median_filter(velocity - sway, width)
+        sway += running_median(velocity - sway, width)
         sway = ndimage.uniform_filter1d(sway, width // 3)
     return sway
 

@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import median_filter
 
 from kalmotion.core.arrays import Array, Mask
 from kalmotion.core.filtering.kalman import Belief, Evidence
 from kalmotion.core.filtering.smoother import ProcessNoise, robust_smooth, smooth
+from kalmotion.core.robust import running_median
 from kalmotion.tracker.filtering import BURST_S, GATE
 from kalmotion.tracker.limits import within_limits
 from kalmotion.tracker.model import MarkerDynamics
@@ -113,7 +113,7 @@ def _near_median(samples: Array, noise: Array, step_s: float) -> Mask:
     """(n,) samples near a running median, which follows steps and ramps but no spikes."""
     whitened = samples @ np.linalg.inv(np.linalg.cholesky(noise)).T
     width = 2 * int(np.clip(BURST_S / step_s, 2, 50)) + 1
-    usual = np.stack([median_filter(column, width, mode="mirror") for column in whitened.T], 1)
+    usual = np.stack([running_median(column, width, mode="mirror") for column in whitened.T], 1)
     near = ((whitened - usual) ** 2).sum(1) < GATE
     return np.asarray(near if near.mean() > 0.1 else np.ones_like(near))
 

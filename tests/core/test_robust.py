@@ -1,11 +1,12 @@
 """The quick order statistics, against NumPy's."""
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from kalmotion.core.robust import middle_images, quantile
+from kalmotion.core.robust import middle_images, quantile, running_median
 
 SEEDED = settings(derandomize=True, max_examples=40, deadline=None)
 
@@ -28,3 +29,10 @@ def test_middle_images_are_the_middle_of_a_sort(count, with_gaps):
     images.flags.writeable = False
     expected = np.sort(images, 0)[(count - 1) // 2 : count // 2 + 1]
     assert_array_equal(middle_images(list(images)), expected)
+
+
+@pytest.mark.parametrize("count", [2, 5, 11, 40])
+def test_a_running_median_may_be_wider_than_its_values(count):
+    values = np.random.default_rng(0).normal(size=count)
+    windows = np.lib.stride_tricks.sliding_window_view(np.pad(values, 10, "reflect"), 21)
+    np.testing.assert_array_equal(running_median(values, 21, "mirror"), np.median(windows, 1))

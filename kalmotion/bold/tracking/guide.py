@@ -13,7 +13,7 @@ from kalmotion.bold.model.stack import Stack
 from kalmotion.core.arrays import Array
 from kalmotion.core.filtering.kalman import Evidence
 from kalmotion.core.poses import ORIGIN, invert, to_matrices, to_parameters
-from kalmotion.core.robust import MAD_TO_SD
+from kalmotion.core.robust import MAD_TO_SD, running_median
 from kalmotion.core.track import Track
 
 TIE_S = 20.0  # span of the running median: many movements, but little drift of a gyro
@@ -41,7 +41,7 @@ def tied(sensor: Array, images: Array, span: int, centre: ArrayLike = ORIGIN) ->
     """
     references = to_parameters(invert(sensor) @ to_matrices(images, centre), centre)
     own = to_parameters(sensor @ to_matrices(np.median(references, 0), centre), centre)
-    slow = [ndimage.median_filter(apart, span) for apart in (images - own).T]
+    slow = [running_median(apart, span) for apart in (images - own).T]
     return np.asarray(own + np.stack(slow, 1))
 
 
