@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -43,17 +43,18 @@ def quantile(values: AnyArray, share: float, axis: int | None = None) -> Any:
     return low + (high - low) * (place % 1)
 
 
-def running_median(values: AnyArray, width: int, mode: str = "reflect") -> AnyArray:
-    """``scipy.ndimage.median_filter`` of (n,) `values`, which may be fewer than `width`.
+def running_median(
+    values: AnyArray, width: int, mode: Literal["reflect", "mirror"] = "reflect"
+) -> AnyArray:
+    """``scipy.ndimage.median_filter`` of (n,) `values`, which may be no more than `width`.
 
-    In SciPy 1.15, which fMRIPrep's image has, the fast path for one dimension corrupts memory if
-    the window is much wider than the array. The general path is sound.
+    SciPy 1.15, which fMRIPrep's image has, corrupts memory for some windows that are as wide as
+    the array or wider. So the array is extended first, as that `mode` would extend it.
     """
     from scipy.ndimage import median_filter
 
-    if width <= len(values):
-        return np.asarray(median_filter(values, width, mode=mode))
-    return np.asarray(median_filter(values[:, None], (width, 1), mode=mode)[:, 0])
+    extended = np.pad(values, width, "symmetric" if mode == "reflect" else "reflect")
+    return np.asarray(median_filter(extended, width)[width:-width])
 
 
 def middle_images(images: Sequence[AnyArray]) -> list[AnyArray]:

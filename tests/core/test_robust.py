@@ -31,8 +31,10 @@ def test_middle_images_are_the_middle_of_a_sort(count, with_gaps):
     assert_array_equal(middle_images(list(images)), expected)
 
 
-@pytest.mark.parametrize("count", [2, 5, 11, 40])
-def test_a_running_median_may_be_wider_than_its_values(count):
+@pytest.mark.parametrize("mode", ["reflect", "mirror"])
+@pytest.mark.parametrize("count", [2, 11, 21, 40])
+def test_a_running_median_may_be_as_wide_as_its_values_or_wider(count, mode):
     values = np.random.default_rng(0).normal(size=count)
-    windows = np.lib.stride_tricks.sliding_window_view(np.pad(values, 10, "reflect"), 21)
-    np.testing.assert_array_equal(running_median(values, 21, "mirror"), np.median(windows, 1))
+    period = np.r_[values, values[::-1] if mode == "reflect" else values[-2:0:-1]]
+    windows = period.take(np.arange(count)[:, None] + np.arange(-10, 11), mode="wrap")
+    assert_array_equal(running_median(values, 21, mode), np.median(windows, 1))
