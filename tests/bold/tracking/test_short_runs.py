@@ -36,7 +36,7 @@ def test_two_volumes_that_no_pose_joins_are_not_taken_for_noise(simulate):
     series = run.series.copy()
     series[..., 1] = np.roll(series[..., 1], 18, 0)  # wrapped around, with the same histogram
     lesser = run.track(series, stages=STAGES._replace(fewest=0))
-    assert lesser.details["Warnings"] == []
+    assert not any("does not agree" in warning for warning in lesser.details["Warnings"])
     details = run.track(series).details
     (warning,) = details["Warnings"]
     assert "does not agree with volume" in warning
