@@ -138,7 +138,6 @@ class Discrepancy:
 
     def learn_background(self, *designs: Array) -> None:
         """Raise the noise level wherever the spectrum of what `designs` leave is broadly higher."""
-
         residual = self.solve(self.angles, *designs)[1][: len(self.angles)]
         power = (residual * self._sd) ** 2 / self._modelled
         ratios = running_median(power, _BACKGROUND_BINS, mode="reflect") / _CHI_SQUARE_MEDIAN

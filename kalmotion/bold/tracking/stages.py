@@ -135,9 +135,8 @@ class Tracker:
                 path.states = path.states - stages.shear.lasting(path)
             # One volume's own motion stays in a template of it alone, so that is only for need.
             alone = self.short and not done and self._far_off()
-            if (
-                done <= 2 and not alone
-            ):  # later, the reference must stay where the sharp template has it
+            # After the third round, the reference must stay where the sharp template has it.
+            if done <= 2 and not alone:
                 path.recentre()
             if done and guide:
                 guide.tie(path.states, path.cov)
