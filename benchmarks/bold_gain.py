@@ -45,7 +45,7 @@ def told(found: dict[str, tuple[float, float]]) -> str:
 def run_named(name: str, work: Path, seed: int) -> Path:
     if name not in get_args(Style):
         return dataset(name)
-    raw = work / f"{name}-{seed}" / "sub-01_task-x_bold.nii.gz"
+    raw = work / "without-task" / f"{name}-{seed}" / "sub-01_task-x_bold.nii.gz"
     if not raw.exists():
         write_run(raw, Scanner(load_head(), SLOW), movement(name, DURATION_S, seed), seed)
     return raw
