@@ -64,8 +64,6 @@ def fit_mask(
     run = loading.open_run(bold_file, options)
     grid, made = run.header, brain_files(bold_file, out_dir)
     track, _ = loading.load_run_track(pose_file, run)
-    axis = run.acquisition.slice_axis
-    series, screening, _ = loading.load_screened(bold_file, options.dummy_scans, axis)
     weights = loading.load_map(weights_file, grid)
     assert weights is not None
     radius_mm = radius_of(View(weights > 0.99, grid.affine))
@@ -81,6 +79,8 @@ def fit_mask(
 
     if (sources := sidecar.numbers("MaskVolumes")) is None:
         return BrainMask(mask_file, weights_file)
+    axis = run.acquisition.slice_axis
+    series, screening, _ = loading.load_screened(bold_file, options.dummy_scans, axis)
     rows = np.isin(track.columns["volume"], sources)
     misplaced_mm = apart_mm(moved, to_matrices(np.median(track.parameters[rows], 0), track.centre))
     away_mm = np.percentile(apart_mm(moved, bold.volume_poses(track)[screening.usable]), 75)
