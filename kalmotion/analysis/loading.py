@@ -129,8 +129,7 @@ def _check_call(path: Path, weighting: str) -> None:
     if weighting not in ("precision", "residual", "none"):
         raise InputError(f"weights is {weighting!r:.40}; give 'precision', 'residual' or 'none'.")
     require_file(path)
-    name = parse_name(path)
-    if name.suffix in ("asl", "phase") or name.entities.get("part", "mag") != "mag":
+    if parse_name(path).is_asl_or_complex:
         raise InputError(f"{path} needs a model of its own; give a BOLD or CBV magnitude series.")
 
 

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING
 
 from kalmotion.cli.flags.help import Formatter, with_examples
 from kalmotion.cli.flags.values import any_path, image_file, positive_count
+from kalmotion.cli.main import INTERRUPTED
 from kalmotion.cli.planning.discovery import Found, Identity, files_of, subjects_of
 from kalmotion.core.errors import InputError
 from kalmotion.core.wording import counted, printable
@@ -31,7 +32,6 @@ _EXAMPLES = {
     "Every BOLD run of a dataset": "kalmotion-gain BIDS_DIR gain",
     "A file with no sidecar": "kalmotion-gain run.nii.gz gain --tr 2 --slice-timing interleaved",
 }
-_INTERRUPTED = 130  # as a shell reports Ctrl-C
 
 
 def build_parser() -> ArgumentParser:
@@ -73,7 +73,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"kalmotion-gain: error: {printable(str(error))}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
-        return _INTERRUPTED
+        return INTERRUPTED
 
 
 def _runs_in(path: Path) -> list[Path]:

@@ -15,6 +15,7 @@ from threading import Event, Thread
 from typing import TYPE_CHECKING, Any
 
 from kalmotion.cli.flags.help import Formatter, with_examples
+from kalmotion.cli.main import INTERRUPTED
 from kalmotion.core.errors import InputError
 from kalmotion.core.wording import printable
 
@@ -77,7 +78,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"kalmotion-live: error: {printable(str(error))}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
-        return 130
+        return INTERRUPTED
     return 0
 
 

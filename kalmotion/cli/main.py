@@ -11,7 +11,7 @@ from typing import NoReturn
 from kalmotion.core.errors import InputError
 from kalmotion.core.wording import printable
 
-_INTERRUPTED = 130  # as a shell reports Ctrl-C
+INTERRUPTED = 130  # as a shell reports Ctrl-C
 
 
 def command() -> NoReturn:
@@ -32,7 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
         print("\nkalmotion: interrupted. Run the command again to resume.", file=sys.stderr)
-        return _INTERRUPTED
+        return INTERRUPTED
 
 
 @contextmanager

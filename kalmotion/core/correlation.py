@@ -4,6 +4,8 @@ import numpy as np
 
 from kalmotion.core.arrays import AnyArray, Array, Image
 
+SAME_POSITION = 0.15  # of a volume left unexplained by another, as by a shift of half a voxel
+
 
 def standardised(images: AnyArray) -> Image:
     """(n, values) each of n `images` with mean 0 and length 1, so products are correlations."""

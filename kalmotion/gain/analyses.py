@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from kalmotion.analysis.noise import residual_weights
+from kalmotion.bold.qc.confounds import expanded, named
 from kalmotion.core.arrays import Array
 from kalmotion.core.errors import InputError
 from kalmotion.gain.fitting import Analysis, WeightedFit, thinned
@@ -50,10 +51,9 @@ def on_offer(study: Study, tool: Corrected, values: Array) -> list[Analysis]:
 
 def _regressors(tool: Corrected) -> Iterator[tuple[str, Array]]:
     six = tool.parameters - tool.parameters.mean(0)
-    twelve = np.c_[six, np.diff(six, axis=0, prepend=six[:1])]
     yield "no motion regressors", six[:, :0]
     yield "6 motion regressors", six
-    yield "24 motion regressors", np.c_[twelve, twelve**2]
+    yield "24 motion regressors", np.nan_to_num([*expanded(named(six)).values()]).T
     # What any tool's user could make in place of the advised model's terms of recent motion.
     recent = tool.displacement / (tool.displacement + _SATURATION_MM)
     yield "6 motion regressors, 2 of displacement", np.c_[six, recent, np.append(0, recent[:-1])]

@@ -13,13 +13,14 @@ from scipy import ndimage
 
 from kalmotion.core.arrays import Array, Image, Indices, Mask
 from kalmotion.core.geometry import voxel_sizes
+from kalmotion.core.morphology import distances
 from kalmotion.gain.signals import fluctuations
 from kalmotion.io.bids.names import sidecar_path
 from kalmotion.io.bids.sidecars import read_sidecar
 from kalmotion.io.images.nifti import Header, read_volumes, write_series
 from kalmotion.io.text.documents import write_json
 
-EFFECT_PCT = 2.0  # of the signal, between task and rest, at the centre of a patch
+_EFFECT_PCT = 2.0  # of the signal, between task and rest, at the centre of a patch
 _PATCH_WIDTH = 0.16  # FWHM, as a share of the cube root of the brain's volume: 18 mm in an adult
 _REGIONS, _NETWORKS = 200, 7  # as in the usual atlases of the cortex
 _REGION_PCT, _NETWORK_PCT, _GLOBAL_PCT = 0.5, 0.5, 0.3  # SDs, which sum to that of resting BOLD
@@ -42,11 +43,11 @@ def patches(brain: Mask, affine: Array, tasks: Array, rng: np.random.Generator) 
     """A Gaussian patch for each of the (volumes, patches) `tasks`, spread over the `brain`."""
     sizes = voxel_sizes(affine)
     fwhm_mm = _PATCH_WIDTH * np.cbrt(brain.sum() * sizes.prod())
-    depth = ndimage.distance_transform_edt(np.pad(brain, 1), sizes)[1:-1, 1:-1, 1:-1]
+    depth = distances(np.pad(brain, 1), sizes)[1:-1, 1:-1, 1:-1]
     inner = depth >= min(fwhm_mm / 2, np.median(depth[brain]))
     regions, distance_mm = _around_centres(inner, sizes, tasks.shape[1], rng)
     heights = np.exp2(-((2 * distance_mm / fwhm_mm) ** 2)).astype(np.float32)
-    return Planted(regions, heights, EFFECT_PCT * tasks)
+    return Planted(regions, heights, _EFFECT_PCT * tasks)
 
 
 def networks(brain: Mask, affine: Array, times: Array, rng: np.random.Generator) -> Planted:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import stats
 
 from kalmotion.core.arrays import Array, Indices
+from kalmotion.core.robust import robust_sd
 from kalmotion.gain.fitting import Analysis, WeightedFit
 
 P = 0.001  # two-sided, at which a voxel counts as active
@@ -82,7 +83,7 @@ def smallest_effects(sham_effects: Array, kept: float) -> Array:
     The SD of the (tasks, points) `sham_effects` is taken from their median size, so that the few
     tasks that happen to follow the head's motion do not decide it.
     """
-    sd = np.median(np.abs(sham_effects), 0) / stats.norm.isf(0.25)
+    sd = robust_sd(sham_effects, 0)
     return np.asarray(stats.norm.isf(P / 2) * sd / kept if kept > 0 else sd + np.inf)
 
 

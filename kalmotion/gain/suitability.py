@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from kalmotion.bold.qc.task import FOLLOWS
 from kalmotion.core.arrays import Array, Mask
 from kalmotion.core.errors import InputError
 from kalmotion.io.bids.names import parse_name
@@ -14,13 +15,12 @@ _BRIEF_S = 90.0
 _FEWEST_VOXELS = 1000
 _MUCH_LOST = 0.1  # of the brain
 _LITTLE_KEPT = 0.8  # of a planted response
-_FOLLOWS = 0.5  # the correlation from which motion is said to follow a task, as in the report
 
 
 def check_run(run: Run) -> None:
     """Refuse what is no raw BOLD run, or too short a one."""
     path, name = run.header.path, parse_name(run.header.path)
-    if name.suffix in ("asl", "phase") or name.entities.get("part", "mag") != "mag":
+    if name.is_asl_or_complex:
         raise InputError(f"{path} is not the magnitude of a BOLD run; give one that is.")
     is_derived = name.entities.get("desc") == "preproc" or "space" in name.entities
     if is_derived or run.sidecar.get("MotionCorrected") is True:
@@ -74,4 +74,4 @@ def check_overlap(moving_task: Array, own_task: Array) -> list[str]:
         "true activation is unknown. So the measure of motion that follows a task tests only the "
         "rest of the motion, and understates any difference between the tools."
     )
-    return [warning] if explained - by_chance > _FOLLOWS**2 else []
+    return [warning] if explained - by_chance > FOLLOWS**2 else []

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from kalmotion.core.arrays import AnyArray, Array, Image
-from kalmotion.core.correlation import standardised, unexplained
+from kalmotion.core.correlation import SAME_POSITION, standardised, unexplained
 from kalmotion.core.errors import InputError, blaming
 from kalmotion.core.parallel import spans, thread_map
 from kalmotion.core.paths import StrPath, optional_path
@@ -27,9 +27,6 @@ from kalmotion.steps.declare import checks, step
 
 logger = logging.getLogger(__name__)
 _MEDIAN_VOLUMES, _COMPARED_VOLUMES = 15, 64
-_SAME_POSITION = (
-    0.15  # of a volume left unexplained by another, as by a shift of about half a voxel
-)
 
 
 @dataclass(frozen=True)
@@ -165,7 +162,7 @@ def _typical_volume(path: Path) -> tuple[AnyArray, Header, list[int]]:
 
     levels, likeness = np.hstack(thread_map(measure, spans(len(volumes), 16)))
     apart = unexplained(likeness)
-    near = apart <= max(2 * np.percentile(apart, 40), _SAME_POSITION)
+    near = apart <= max(2 * np.percentile(apart, 40), SAME_POSITION)
     usual = np.percentile(levels[near], 60, method="nearest")
     steady = np.flatnonzero(near & (np.abs(levels - usual) <= 0.05 * abs(usual)))
     chosen = np.unique(np.linspace(0, len(steady) - 1, _MEDIAN_VOLUMES).round().astype(int))

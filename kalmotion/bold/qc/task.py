@@ -8,6 +8,7 @@ import numpy as np
 
 from kalmotion.core.arrays import Array
 
+FOLLOWS = 0.5  # correlation from which motion is said to follow a condition
 _REACTION_S = 1.0  # after an event, in which a move still belongs to it
 _STEP_S = 0.05
 _RESPONSE_S = 32.0

@@ -3,7 +3,7 @@
 import numpy as np
 
 from kalmotion.core.arrays import Array, Image, Indices, Mask
-from kalmotion.core.correlation import standardised, unexplained
+from kalmotion.core.correlation import SAME_POSITION, standardised, unexplained
 from kalmotion.core.errors import InputError
 from kalmotion.core.robust import robust_sd
 from kalmotion.core.wording import listed
@@ -12,7 +12,6 @@ _MOST = 15  # volumes over which T1 recovery settles, at the shortest usual TR
 _BASELINE = 12  # volumes after the decay that give the steady state
 _OUTLIER_SDS = 3.5
 _LEAST_EXCESS, _LEAST_FIRST = 0.005, 0.015  # of the signal; the latter is beyond pulse and breath
-_STILL = 0.15  # of a volume left unexplained by the one before, as by a shift of half a voxel
 _ASSUMED_NOISE = 0.01  # of the signal, where too few volumes are still to measure it
 _SLOWEST = 0.85  # share of its excess that a volume hands on: exp(−TR/T1)·cos(flip) at TR 0.2 s
 # Within a run, tissue that motion or a task brightens must not pass for a new start.
@@ -49,7 +48,7 @@ def still_while_settling(thumbnails: Image, signatures: Array) -> int:
     if len(signatures) < 2 or (fall := signatures[0] - signatures[1])[-1] <= fall.mean():
         return 0
     images = standardised(thumbnails[: _MOST + _BASELINE])
-    moves = unexplained(np.vecdot(images[1:], images[:-1])) > _STILL
+    moves = unexplained(np.vecdot(images[1:], images[:-1])) > SAME_POSITION
     return int(np.argmax(np.r_[moves, True])) + 1
 
 

@@ -31,6 +31,11 @@ class Name:
     suffix: str
     extension: str
 
+    @property
+    def is_asl_or_complex(self) -> bool:
+        """Whether it names a series that no BOLD model fits: ASL, or any part but the magnitude."""
+        return self.suffix in ("asl", "phase") or self.entities.get("part", "mag") != "mag"
+
 
 def parse_name(path: Path | str) -> Name:
     """Take a file's own name apart (never a link's target). Any name will do.

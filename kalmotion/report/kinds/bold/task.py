@@ -10,7 +10,7 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 
 from kalmotion.bold.qc.confounds import cosines
-from kalmotion.bold.qc.task import correlations, inflations, timing
+from kalmotion.bold.qc.task import FOLLOWS, correlations, inflations, timing
 from kalmotion.core.arrays import Array
 from kalmotion.core.poses import PARAMETERS
 from kalmotion.io.bids.kept_events import kept_events
@@ -25,7 +25,6 @@ from kalmotion.report.parts import Finding, Grade, Listing, Measure, Panel
 from kalmotion.report.traces import plot
 
 # Rules of thumb.
-_CLOSE = 0.5  # correlation from which motion is said to follow a condition
 _INFLATED = 5.0  # factor on an effect's variance from which it is not told from motion
 _MOST_CONDITIONS = 100  # more are single trials, or a column that is no condition
 _MOST_SHOWN = 6
@@ -140,7 +139,7 @@ def task_findings(record: Record) -> Iterator[Finding]:
     if not links:
         return
     closest, largest = links[0], max(link.inflation for link in links)
-    following = [link.name for link in links if abs(link.correlation) >= _CLOSE]
+    following = [link.name for link in links if abs(link.correlation) >= FOLLOWS]
     text = (
         f"Motion follows {_quoted(following)} (|r| up to {abs(closest.correlation):.2f})."
         if following
